@@ -1,0 +1,128 @@
+//! Reads a code object's instructions, and works out the height of the value stack at each.
+
+use pyo3::intern;
+use pyo3::prelude::*;
+
+use super::{Obj, sys};
+
+/// Offsets count two-byte code units.
+pub struct Instruction {
+    /// Where it starts, with any `EXTENDED_ARG` prefixes.
+    pub start: usize,
+    pub opcode: u32,
+    pub argument: u32,
+    /// Where the next one starts.
+    pub end: usize,
+}
+
+impl Instruction {
+    pub fn jump_target(&self) -> Option<usize> {
+        // SAFETY: a table look-up, and the opcode came from one byte.
+        if unsafe { sys::dp_opcode_jumps(self.opcode as i32) } == 0 {
+            None
+        } else if matches!(self.opcode, sys::JUMP_BACKWARD | sys::JUMP_BACKWARD_NO_INTERRUPT) {
+            self.end.checked_sub(self.argument as usize)
+        } else {
+            Some(self.end + self.argument as usize)
+        }
+    }
+
+    pub fn falls_through(&self) -> bool {
+        use sys::{
+            JUMP_BACKWARD, JUMP_BACKWARD_NO_INTERRUPT, JUMP_FORWARD, RAISE_VARARGS, RERAISE, RETURN_CONST, RETURN_VALUE,
+        };
+        ![JUMP_FORWARD, JUMP_BACKWARD, JUMP_BACKWARD_NO_INTERRUPT, RETURN_VALUE, RETURN_CONST, RAISE_VARARGS, RERAISE]
+            .contains(&self.opcode)
+    }
+
+    /// How many stack entries it reads or removes.
+    pub fn inputs(&self) -> Option<usize> {
+        // SAFETY: a pure function of its arguments.
+        usize::try_from(unsafe { sys::dp_opcode_pops(self.opcode as i32, self.argument as i32) }).ok()
+    }
+
+    fn effect(&self) -> isize {
+        // SAFETY: a pure function of its arguments.
+        unsafe { sys::PyCompile_OpcodeStackEffectWithJump(self.opcode as i32, self.argument as i32, 0) as isize }
+    }
+}
+
+/// An entry of the exception table.
+pub struct Handler {
+    pub covers: std::ops::Range<usize>,
+    pub target: usize,
+    /// The stack's height at `target`.
+    pub height: usize,
+}
+
+pub struct Bytecode {
+    pub instructions: Vec<Instruction>,
+    pub handlers: Vec<Handler>,
+}
+
+fn read_handlers(table: &[u8]) -> Vec<Handler> {
+    let mut bytes = table.iter();
+    let mut number = || {
+        let mut value = 0;
+        loop {
+            let byte = bytes.next()?;
+            value = value << 6 | usize::from(byte & 63);
+            if byte & 64 == 0 {
+                return Some(value);
+            }
+        }
+    };
+    std::iter::from_fn(|| {
+        let (start, length, target, depth_and_lasti) = (number()?, number()?, number()?, number()?);
+        Some(Handler {
+            covers: start..start + length,
+            target,
+            height: (depth_and_lasti >> 1) + (depth_and_lasti & 1) + 1,
+        })
+    })
+    .collect()
+}
+
+impl Bytecode {
+    pub fn of(code: &Obj) -> PyResult<Self> {
+        let bytes = code.getattr(intern!(code.py(), "co_code"))?;
+        let bytes: &[u8] = bytes.extract()?;
+        let mut instructions = Vec::new();
+        let (mut start, mut at, mut argument) = (0, 0, 0u32);
+        while let Some(&[opcode, low]) = bytes.get(2 * at..2 * at + 2) {
+            argument = argument << 8 | u32::from(low);
+            // SAFETY: a table look-up, and the opcode is one byte.
+            at += 1 + unsafe { sys::dp_opcode_caches(opcode.into()) } as usize;
+            if u32::from(opcode) != sys::EXTENDED_ARG {
+                instructions.push(Instruction { start, opcode: opcode.into(), argument, end: at });
+                (start, argument) = (at, 0);
+            }
+        }
+        let table = code.getattr(intern!(code.py(), "co_exceptiontable"))?;
+        Ok(Self { instructions, handlers: read_handlers(table.extract()?) })
+    }
+
+    /// The index of the instruction that covers `offset`.
+    pub fn index_at(&self, offset: usize) -> Option<usize> {
+        let index = self.instructions.partition_point(|instruction| instruction.end <= offset);
+        (index < self.instructions.len()).then_some(index)
+    }
+
+    /// The stack's height before each instruction; `None` where it cannot be reached.
+    pub fn heights(&self) -> Vec<Option<usize>> {
+        let mut heights = vec![None; self.instructions.len()];
+        let mut pending: Vec<_> = self.handlers.iter().map(|handler| (handler.target, handler.height)).collect();
+        pending.push((0, 0));
+        while let Some((offset, height)) = pending.pop() {
+            let Some(index) = self.index_at(offset).filter(|&index| heights[index].is_none()) else { continue };
+            heights[index] = Some(height);
+            let instruction = &self.instructions[index];
+            let Some(after) = height.checked_add_signed(instruction.effect()) else { continue };
+            pending.extend(instruction.jump_target().map(|target| (target, after)));
+            if instruction.falls_through() {
+                pending.push((instruction.end, after));
+            }
+        }
+        heights
+    }
+}

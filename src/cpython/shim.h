@@ -1,0 +1,56 @@
+/* The parts of CPython that exist only as macros, inline functions or private state.
+   Every function but dp_initialize needs the GIL, and none runs Python code. */
+#define Py_BUILD_CORE 1
+#include "Python.h"
+#include "opcode.h"
+#include "pycore_dict.h"
+#include "pycore_frame.h"
+#include "pycore_function.h"
+#include "pycore_interp.h"
+#include "pycore_setobject.h"
+
+/* Starts the interpreter as `python` would, with its library in `home`. Exits if it cannot. */
+void dp_initialize(int argc, char *const *argv, const char *home, const char *executable);
+_PyHostState *dp_host(void);
+
+/* The collector's lists, the frozen one last; NULL past the end. */
+PyGC_Head *dp_generation(int index);
+/* Visits the references that the interpreter holds outside any object or frame. */
+int dp_visit_roots(visitproc visit, void *arg);
+/* Drops the borrowed values that context variables cache. */
+void dp_forget_context_values(void);
+/* Makes ABCs and singledispatch distrust what they have cached. `module` is _abc. */
+void dp_bump_abc_token(PyObject *module);
+
+/* The thread after `thread`, or the first if that is NULL. */
+PyThreadState *dp_next_thread(PyThreadState *thread);
+PyThreadState *dp_this_thread(void);
+_PyInterpreterFrame *dp_top_frame(PyThreadState *thread);
+/* Calls `see` with each word of the thread's C stack and registers that a C caller may still use. */
+void dp_scan_c_stack(PyThreadState *thread, void (*see)(uintptr_t word, void *arg), void *arg);
+/* The frame inside a generator, coroutine or frame object, or NULL. */
+_PyInterpreterFrame *dp_frame_of(PyObject *object);
+
+int dp_opcode_caches(int opcode);
+int dp_opcode_pops(int opcode, int oparg);
+int dp_opcode_jumps(int opcode);
+
+/* Whether a class statement or type() made this type. */
+int dp_is_python_class(PyTypeObject *type);
+/* The dict behind __subclasses__() (borrowed), or NULL. */
+PyObject *dp_subclass_table(PyTypeObject *type);
+/* Gives `type`, which has no instances, the attribute order of `model`'s instances. */
+void dp_share_keys(PyTypeObject *type, PyTypeObject *model);
+/* Sets the class of an object whose layout fits it. The caller keeps the former class alive. */
+int dp_retype(PyObject *object, PyTypeObject *type);
+/* Keeps __del__ from running on a tracked object. */
+void dp_skip_finalizer(PyObject *object);
+/* The head of an object's list of weak references, or NULL if its type has none. */
+PyWeakReference **dp_weak_list(PyObject *object);
+
+int dp_has_general_keys(PyObject *dict);
+/* Where an entry of a bounded lru_cache keeps its key's hash; NULL for any other object. */
+Py_hash_t *dp_lru_hash(PyObject *object);
+
+/* Whether sys.monitoring has made its own table of this code's lines. */
+int dp_has_line_data(PyCodeObject *code);

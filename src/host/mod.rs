@@ -1,0 +1,28 @@
+//! What the interpreter needs from the machine before it starts.
+
+mod install;
+
+use std::path::PathBuf;
+
+pub use install::home;
+
+/// An error for the terminal: what failed, and what to do about it.
+#[derive(Debug)]
+pub struct Failure {
+    pub message: String,
+    pub hint: String,
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "error: {}\n\nhint: {}", self.message, self.hint)
+    }
+}
+
+/// This program's own file, even when it was started through a virtual environment's link.
+pub fn executable() -> Result<PathBuf, Failure> {
+    std::env::current_exe().map_err(|error| Failure {
+        message: format!("cannot find this program's own file: {error}"),
+        hint: "mount /proc, and run it again".into(),
+    })
+}

@@ -1,0 +1,9 @@
+//! The built-in `hot` module. Each part of the program adds its own names.
+
+use pyo3::prelude::*;
+
+/// Reload modules in place, keeping the program's state.
+#[pymodule]
+pub fn hot(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))
+}

@@ -1,0 +1,8 @@
+//! dapper-python: Python that you edit while it runs. docs/architecture.md is the map of this code.
+#![cfg_attr(not(test), no_main)]
+
+mod cli;
+mod cpython;
+mod host;
+mod hot;
+mod remap;
