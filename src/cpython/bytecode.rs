@@ -126,3 +126,75 @@ impl Bytecode {
         heights
     }
 }
+
+/// The line and column of each code unit.
+pub fn positions(code: &Obj) -> PyResult<Vec<(Option<u32>, Option<usize>)>> {
+    let position = |item: PyResult<Obj>| {
+        let (line, _, column, _): (Option<u32>, Obj, Option<usize>, Obj) = item?.extract()?;
+        Ok((line, column))
+    };
+    code.call_method0(intern!(code.py(), "co_positions"))?.try_iter()?.map(position).collect()
+}
+
+impl Bytecode {
+    /// Each nested code object that this code loads: its index among the constants, and the offset of the load.
+    pub fn nested_codes(&self, code: &Obj) -> Vec<(usize, usize)> {
+        let constants: Vec<_> = super::functions::constants(code).iter().map(|it| super::functions::is_code(&it)).collect();
+        let loads = self.instructions.iter().filter(|it| it.opcode == sys::LOAD_CONST && constants[it.argument as usize]);
+        loads.map(|load| (load.argument as usize, load.start)).collect()
+    }
+
+    /// The offsets that module-level `code` has reached in its one run, given those of the stores that it has made.
+    ///
+    /// Each conditional jump keeps its last 16 decisions in its inline cache, which starts at 0x5555.
+    /// An exception shows only as a store that never happened.
+    pub fn reached(&self, code: &Obj, stores: &[usize]) -> Vec<usize> {
+        let raw = super::functions::raw_code(code);
+        let history = |instruction: &Instruction| {
+            let jumps = [sys::POP_JUMP_IF_FALSE, sys::POP_JUMP_IF_TRUE, sys::POP_JUMP_IF_NONE, sys::POP_JUMP_IF_NOT_NONE];
+            // SAFETY: these instructions end with one cache entry, and the offset is checked against the code's size.
+            unsafe {
+                let is_there = jumps.contains(&instruction.opcode) && instruction.end <= (*raw).ob_base.ob_size as usize;
+                is_there.then(|| *(&raw const (*raw).co_code_adaptive).cast::<u16>().add(instruction.end - 1))
+            }
+        };
+        let stored: rustc_hash::FxHashSet<_> = stores.iter().filter_map(|&offset| self.index_at(offset)).collect();
+        let decided = self.instructions.iter().filter(|it| history(it).is_some_and(|history| history != 0x5555));
+        let mut pending: Vec<_> = decided.map(|it| it.start).chain(stores.iter().copied()).chain([0]).collect();
+        let mut seen = vec![false; self.instructions.len()];
+        while let Some(offset) = pending.pop() {
+            let Some(index) = self.index_at(offset).filter(|&index| !seen[index]) else { continue };
+            seen[index] = true;
+            let instruction = &self.instructions[index];
+            let (falls, jumps) = match history(instruction) {
+                Some(0x5555) => (false, false),
+                Some(once @ (0xAAAA | 0xAAAB)) => (once & 1 == 0, once & 1 == 1),
+                _ if matches!(instruction.opcode, sys::STORE_NAME | sys::STORE_GLOBAL) => (stored.contains(&index), false),
+                _ => (instruction.falls_through(), true),
+            };
+            pending.extend(falls.then_some(instruction.end).into_iter().chain(instruction.jump_target().filter(|_| jumps)));
+        }
+        self.instructions.iter().zip(seen).filter(|(_, seen)| *seen).map(|(instruction, _)| instruction.start).collect()
+    }
+}
+
+/// A class body's instructions, each with its constant, name or number. Those that store the first
+/// line and the attributes of `self` are left out.
+pub fn class_body_steps<'py>(code: &Obj<'py>) -> PyResult<Vec<(u32, Obj<'py>)>> {
+    let (constants, names) = (super::functions::constants(code), code.getattr("co_names")?);
+    let mut steps = Vec::new();
+    for instruction in Bytecode::of(code)?.instructions.iter().filter(|it| it.opcode != sys::NOP) {
+        let operand = match instruction.opcode {
+            sys::LOAD_CONST | sys::RETURN_CONST => constants.get_item(instruction.argument as usize)?,
+            sys::STORE_NAME => names.get_item(instruction.argument)?,
+            _ => instruction.argument.into_pyobject(code.py())?.into_any(),
+        };
+        if instruction.opcode == sys::STORE_NAME && ["__firstlineno__", "__static_attributes__"].contains(&operand.extract()?) {
+            steps.pop();
+        } else {
+            steps.push((instruction.opcode, operand));
+        }
+    }
+    steps.push((0, names));
+    Ok(steps)
+}

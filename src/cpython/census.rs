@@ -11,6 +11,8 @@ use super::{AddrSet, Obj, own, sys, type_of};
 pub struct Query {
     /// Objects whose holders are wanted.
     pub targets: AddrSet,
+    /// More such objects, which are not about to be replaced.
+    pub also_held: AddrSet,
     /// Classes whose direct instances are wanted.
     pub classes: AddrSet,
     /// Those of `classes` whose instances may be about to hash differently.
@@ -19,6 +21,8 @@ pub struct Query {
     pub codes: AddrSet,
     /// Set when a target may sit in a tuple or dict that the collector has stopped tracking.
     pub untracked: bool,
+    /// Looks only at the objects made since the last collection.
+    pub young_only: bool,
 }
 
 #[derive(Default)]
@@ -82,6 +86,7 @@ const KEY_PARTS: u32 = 96;
 struct Walk<'a, 'py> {
     py: Python<'py>,
     targets: Filter<'a>,
+    held: Filter<'a>,
     classes: Filter<'a>,
     rehashed: Filter<'a>,
     codes: Filter<'a>,
@@ -97,7 +102,7 @@ impl Walk<'_, '_> {
         // SAFETY: `object` is a live container, and each cast follows a test of its type.
         unsafe {
             let class = type_of(object);
-            let targets = &self.targets;
+            let targets = &self.held;
             let holds = !targets.exact.is_empty() && any_child_of_container(object, |child| targets.has(child));
             if holds {
                 self.found.holders.push(own(self.py, object));
@@ -254,8 +259,10 @@ pub fn may_hide(object: &Obj) -> bool {
 
 pub fn take<'py>(py: Python<'py>, query: &Query) -> Census<'py> {
     let variables = if query.untracked { super::frames::running_values(py) } else { Vec::new() };
+    let held = query.targets.union(&query.also_held).copied().collect();
     let mut walk = Walk {
         py,
+        held: Filter::new(&held),
         targets: Filter::new(&query.targets),
         classes: Filter::new(&query.classes),
         rehashed: Filter::new(&query.rehashed),
@@ -268,7 +275,7 @@ pub fn take<'py>(py: Python<'py>, query: &Query) -> Census<'py> {
     // SAFETY: the GIL is held and the walk only takes references, so the lists do not change. Each
     // link is followed by its object, which is alive unless its count has reached zero.
     unsafe {
-        for head in (0..).map(|index| sys::dp_generation(index)).take_while(|head| !head.is_null()) {
+        for head in (0..if query.young_only { 1 } else { i32::MAX }).map(|index| sys::dp_generation(index)).take_while(|head| !head.is_null()) {
             let mut link = (*head)._gc_next as *mut sys::PyGC_Head;
             while link != head {
                 let object = link.add(1).cast::<PyObject>();

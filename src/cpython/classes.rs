@@ -288,3 +288,11 @@ pub fn set_attribute(class: &Class, name: &Obj, value: Option<&Obj>) -> PyResult
         setattro(class.as_ptr(), name.as_ptr(), value.map_or(std::ptr::null_mut(), Bound::as_ptr))
     })
 }
+
+/// As `refresh`, and enough when no special method changed.
+pub fn forget_lookups(class: &Class) {
+    if is_heap_class(class) {
+        // SAFETY: `class` is a live heap type.
+        unsafe { ffi::PyType_Modified(class.as_type_ptr()) }
+    }
+}

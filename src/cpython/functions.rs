@@ -30,6 +30,17 @@ pub fn code_of<'py>(function: &Obj<'py>) -> Option<Obj<'py>> {
     as_function(function).map(|raw| unsafe { own(function.py(), (*raw).func_code) })
 }
 
+pub fn globals_of<'py>(function: &Obj<'py>) -> Option<super::Dict<'py>> {
+    // SAFETY: a function owns its globals.
+    as_function(function).and_then(|raw| unsafe { own(function.py(), (*raw).func_globals) }.cast_into().ok())
+}
+
+/// A function's `__dict__`, without making one.
+pub fn attributes_of<'py>(function: &Obj<'py>) -> Option<super::Dict<'py>> {
+    // SAFETY: a function's dict is null or owned by it.
+    as_function(function).and_then(|raw| unsafe { own_if_any(function.py(), (*raw).func_dict) }?.cast_into().ok())
+}
+
 /// The names of the variables that `code` takes from enclosing functions.
 pub fn free_names(code: &Obj) -> Vec<String> {
     code.getattr(intern!(code.py(), "co_freevars")).and_then(|names| names.extract()).unwrap_or_default()
@@ -126,6 +137,16 @@ impl<'py> Lines<'py> {
                 instructions: raw.ob_base.ob_size,
             }
         }
+    }
+
+    pub fn shifted(mut self, by: i32) -> Self {
+        self.first += by;
+        self
+    }
+
+    pub fn are_those_of(&self, code: &Obj) -> bool {
+        let current = Lines::of(code);
+        current.first == self.first && current.table.as_bytes() == self.table.as_bytes()
     }
 
     /// Whether `code` can take these lines. A tracer's own copy of the table cannot be replaced.

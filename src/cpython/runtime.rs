@@ -89,3 +89,25 @@ pub fn invalidate_abc_caches(abc_module: &Obj) {
         unsafe { sys::dp_bump_abc_token(abc_module.as_ptr()) }
     }
 }
+
+/// Runs `work` as if inside an `except` clause that is handling `exception`, which may be `None`.
+pub fn while_handling<T>(exception: &Obj, work: impl FnOnce() -> T) -> T {
+    if !exception.is_instance_of::<pyo3::exceptions::PyBaseException>() {
+        return work();
+    }
+    // SAFETY: the getter returns null or a new reference, and the setter takes its own.
+    unsafe {
+        let former = Bound::from_owned_ptr_or_opt(exception.py(), ffi::PyErr_GetHandledException());
+        ffi::PyErr_SetHandledException(exception.as_ptr());
+        let result = work();
+        ffi::PyErr_SetHandledException(former.as_ref().map_or(ptr::null_mut(), Bound::as_ptr));
+        result
+    }
+}
+
+/// Runs code that has no free variables, as `exec` does.
+pub fn execute<'py>(code: &Obj<'py>, globals: &super::Dict<'py>, locals: &super::Dict<'py>) -> PyResult<Obj<'py>> {
+    assert!(super::functions::is_code(code) && super::functions::free_names(code).is_empty());
+    // SAFETY: the code needs no closure, and the result is null or a new reference.
+    unsafe { Bound::from_owned_ptr_or_err(code.py(), ffi::PyEval_EvalCode(code.as_ptr(), globals.as_ptr(), locals.as_ptr())) }
+}

@@ -243,3 +243,8 @@ int dp_has_line_data(PyCodeObject *code)
 {
     return code->_co_monitoring != NULL && code->_co_monitoring->lines != NULL;
 }
+
+int dp_has_shared_keys(PyObject *dict)
+{
+    return _PyDict_HasSplitTable((PyDictObject *)dict);
+}

@@ -79,3 +79,9 @@ pub fn detach_from_set(iterator: &Obj, set: &Obj) -> PyResult<()> {
     }
     Ok(())
 }
+
+/// True only of an instance's `__dict__`, though not of every one.
+pub fn is_attribute_dict(dict: &super::Dict) -> bool {
+    // SAFETY: `dict` is a live dict.
+    unsafe { sys::dp_has_shared_keys(dict.as_ptr()) != 0 }
+}

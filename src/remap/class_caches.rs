@@ -83,10 +83,6 @@ pub fn dispatch_code(py: Python<'_>) -> Option<Obj<'_>> {
     functions::nested_codes(&code).into_iter().find(|nested| functions::name_of(nested) == "dispatch")
 }
 
-pub fn runs(function: &Obj, code: Option<&Obj>) -> bool {
-    functions::code_of(function).zip(code).is_some_and(|(own, code)| own.is(code))
-}
-
 pub fn forget_dispatches(dispatchers: Vec<Obj>) -> PyResult<()> {
     for (name, cell) in dispatchers.iter().flat_map(functions::cells_of) {
         if name == "dispatch_cache" {

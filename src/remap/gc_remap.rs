@@ -25,7 +25,7 @@ pub fn remap<'py>(py: Python<'py>, mapping: Obj<'py>, ignore: Obj<'py>) -> PyRes
     let section = Exclusive::enter(py);
     // Another thread's remap may have changed these objects while this one waited.
     request.pairs.iter().try_for_each(|(old, new)| validate(old, new))?;
-    let outcome = Remap::begin(py, &request)?.commit();
+    let outcome = Remap::begin(py, &request, |_| Ok(()))?.commit();
     // The old objects' finalisers run last, with the other threads let in again.
     drop((section, request));
     outcome.map(drop)

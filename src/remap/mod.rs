@@ -36,8 +36,8 @@ pub struct Request<'py> {
     pub watched: Vec<Class<'py>>,
     /// Classes that were changed in place, whose instances now hash or compare differently.
     pub rehashed: Vec<Class<'py>>,
-    /// Code objects whose functions and generators the caller wants.
-    pub codes: Vec<Obj<'py>>,
+    /// Other objects whose holders the caller wants to see.
+    pub also_find: Vec<Obj<'py>>,
     pub keep_frame_locals: bool,
     pub keep_instance_classes: bool,
 }
@@ -54,8 +54,6 @@ pub struct Remap<'py> {
     left_alone: Vec<Obj<'py>>,
     /// The live instances of replaced, rebased and watched classes, as they are now.
     pub instances: Vec<Obj<'py>>,
-    pub functions: Vec<Obj<'py>>,
-    pub generators: Vec<Obj<'py>>,
 }
 
 pub struct Outcome<'py> {
@@ -68,7 +66,9 @@ pub struct Outcome<'py> {
 impl<'py> Remap<'py> {
     /// Applies `request`, apart from rehashing, or raises with nothing changed.
     /// The caller holds an `Exclusive` section until it has committed or undone the result.
-    pub fn begin(py: Python<'py>, request: &Request<'py>) -> PyResult<Self> {
+    ///
+    /// `inspect` is shown the holders just before they are written, and may change them.
+    pub fn begin(py: Python<'py>, request: &Request<'py>, inspect: impl FnOnce(&[Obj<'py>]) -> PyResult<()>) -> PyResult<Self> {
         let mut hierarchy = Hierarchy::new(&request.pairs);
         let dispatchers = class_caches::dispatch_code(py).filter(|_| hierarchy.pairs().next().is_some());
         let prepared = hierarchy.move_subclasses().and_then(|()| {
@@ -88,9 +88,7 @@ impl<'py> Remap<'py> {
         let current = |object: Obj<'py>| conversion.copy_of(&object).unwrap_or(object);
         let instances = census.instances.drain(..).filter(|it| !conversion.is_copy(it)).map(current);
         let instances = instances.filter(|it| rewriter.new_for(it).is_none()).collect();
-        let (dispatchers, functions) =
-            census.functions.drain(..).partition(|it| class_caches::runs(it, dispatchers.as_ref()));
-        let generators = std::mem::take(&mut census.generators);
+        let dispatchers = std::mem::take(&mut census.functions);
         let tables = Tables::new(census);
         let mut remap = Self {
             py,
@@ -101,10 +99,9 @@ impl<'py> Remap<'py> {
             tables,
             left_alone: Vec::new(),
             instances,
-            functions,
-            generators,
         };
-        match remap.write(request, &holders, &ignored).and_then(|()| class_caches::forget_dispatches(dispatchers)) {
+        let written = inspect(&holders).and_then(|()| remap.write(request, &holders, &ignored));
+        match written.and_then(|()| class_caches::forget_dispatches(dispatchers)) {
             Ok(()) => {
                 left_alone
                     .extend(holders.into_iter().filter(|holder| retired::is_part_of_old(holder, &remap.rewriter)));
@@ -190,6 +187,7 @@ fn prepare<'py>(
     let watched = classes::with_descendants(request.watched.iter().cloned());
     let mut query = Query {
         targets: pairs.keys().copied().collect(),
+        also_held: request.also_find.iter().map(addr).collect(),
         rehashed: hierarchy.pairs().map(|(old, _)| old).chain(hierarchy.rebased()).chain(&rehashed).map(addr).collect(),
         classes: hierarchy
             .pairs()
@@ -198,8 +196,9 @@ fn prepare<'py>(
             .chain(&watched)
             .map(addr)
             .collect(),
-        codes: request.codes.iter().chain(dispatchers).map(addr).collect(),
+        codes: dispatchers.into_iter().map(addr).collect(),
         untracked: pairs.values().any(|(old, _)| census::may_hide(old)),
+        young_only: false,
     };
     let mut census = census::take(py, &query);
 
