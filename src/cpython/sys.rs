@@ -353,6 +353,7 @@ pub struct _PyHostState {
     pub hidden_threads: ::std::os::raw::c_int,
     pub module_starts: *mut PyObject,
     pub exclusive: _PyHostState__bindgen_ty_1,
+    pub frame_unwinds: *mut PyObject,
 }
 #[repr(C)]
 pub struct _PyHostState__bindgen_ty_1 {
@@ -473,4 +474,5 @@ unsafe extern "C" {
     pub fn dp_has_general_keys(dict: *mut PyObject) -> ::std::os::raw::c_int;
     pub fn dp_lru_hash(object: *mut PyObject) -> *mut Py_hash_t;
     pub fn dp_has_line_data(code: *mut PyCodeObject) -> ::std::os::raw::c_int;
+    pub fn dp_has_shared_keys(dict: *mut PyObject) -> ::std::os::raw::c_int;
 }
