@@ -3,22 +3,14 @@
 #[path = "build/bindings.rs"]
 #[cfg(feature = "bindgen")]
 mod bindings;
-#[path = "build/cache.rs"]
-mod cache;
-#[path = "build/compile.rs"]
-mod compile;
-#[path = "build/pack.rs"]
-mod pack;
-#[path = "build/preflight.rs"]
-mod preflight;
-#[path = "build/source.rs"]
-mod source;
+#[path = "build/mod.rs"]
+mod steps;
 
-use std::env;
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::Path;
 use std::process::ExitCode;
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+use steps::{Result, cache, compile, pack, preflight};
 
 fn main() -> ExitCode {
     match build() {
@@ -30,35 +22,15 @@ fn main() -> ExitCode {
     }
 }
 
-/// Reads a variable that the build depends on.
-fn setting(name: &str) -> Option<String> {
-    println!("cargo:rerun-if-env-changed={name}");
-    env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-fn cache_root() -> Result<PathBuf> {
-    if let Some(folder) = setting("DAPPER_BUILD_CACHE") {
-        return Ok(std::path::absolute(folder)?);
-    }
-    let base = env::var_os("XDG_CACHE_HOME")
-        .map(PathBuf::from)
-        .filter(|folder| folder.is_absolute())
-        .or_else(|| Some(env::home_dir()?.join(".cache")))
-        .ok_or("there is no home folder to build CPython in\n\nhint: set DAPPER_BUILD_CACHE to a folder")?;
-    Ok(base.join("dapper-python-build"))
-}
-
 fn build() -> Result<()> {
     preflight::check_target()?;
     println!("cargo:rerun-if-changed=cpython-patches");
-    let recipe = compile::Recipe::current()?;
-    let root = cache_root()?;
-    let key = recipe.key(&source::CPYTHON);
+    steps::SETTINGS.iter().for_each(|name| println!("cargo:rerun-if-env-changed={name}"));
+    let recipe = compile::Recipe::patched(Path::new("cpython-patches"))?;
+    let (root, key) = (cache::root()?, recipe.key());
     let built = cache::entry(&root, &key, |scratch, output| {
-        preflight::check_tools()?;
-        let named = setting("DAPPER_CPYTHON_TARBALL").map(PathBuf::from);
-        let tarball = source::obtain(&source::CPYTHON, named, &root, &source::DOWNLOADS)?;
-        pack::pack(&recipe.install(&tarball, scratch)?, output)
+        preflight::warnings(&root.join(&key)).iter().for_each(|warning| println!("cargo:warning={warning}"));
+        pack::pack(&recipe.install(&root, scratch)?, output)
     })?;
 
     let headers = built.join("include").join(recipe.versioned_name());
@@ -66,17 +38,21 @@ fn build() -> Result<()> {
     #[cfg(feature = "bindgen")]
     bindings::generate(&headers)?;
 
+    // Two builds from one recipe may have different modules, and must not share an unpacked library.
+    let size = fs::metadata(built.join("runtime.tar.zst"))?.len();
     let built = built.display();
     println!("cargo:rerun-if-changed={built}/libcpython.a");
     println!("cargo:rustc-env=DAPPER_CPYTHON_BUILD={built}");
-    println!("cargo:rustc-env=DAPPER_CPYTHON_KEY={key}");
+    println!("cargo:rustc-env=DAPPER_CPYTHON_KEY={key}-{size:x}");
     println!("cargo:rustc-env=DAPPER_CPYTHON_PREFIX={}", compile::PREFIX);
     println!("cargo:rustc-link-search=native={built}");
-    // Wheels look up CPython's symbols in the program, so all of them are kept and exported.
+    // Wheels look up CPython's symbols in the program, so all of them are kept and exported. Nothing
+    // else is, or it would take the place of a wheel's own copy of a library that the program also uses.
     println!("cargo:rustc-link-lib=static:+whole-archive,-bundle=cpython");
     println!("cargo:rustc-link-lib=m");
     println!("cargo:rustc-link-lib=dl");
-    println!("cargo:rustc-link-arg-bins=-Wl,--export-dynamic");
+    println!("cargo:rerun-if-changed=build/exports.list");
+    println!("cargo:rustc-link-arg-bins=-Wl,--dynamic-list={}", std::path::absolute("build/exports.list")?.display());
     Ok(())
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::Result;
+use crate::steps::Result;
 
 const TYPES: &str = "PyGC_Head|PyHeapTypeObject|PyFunctionObject|PyCodeObject|PyWeakReference|\
     PyMemberDef|_PyInterpreterFrame|_frameowner|_PyHostState";

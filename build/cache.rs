@@ -1,11 +1,23 @@
 //! A folder of finished builds, shared by every profile and checkout.
 
+use std::env;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use crate::Result;
+use super::{Result, setting};
 
-const UNFINISHED: &str = "unfinished-";
+/// The folder that holds the entries and the source archive.
+pub fn root() -> Result<PathBuf> {
+    if let Some(folder) = setting("DAPPER_BUILD_CACHE") {
+        return Ok(std::path::absolute(folder)?);
+    }
+    let base = env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .filter(|folder| folder.is_absolute())
+        .or_else(|| Some(env::home_dir()?.join(".cache")))
+        .ok_or("there is no home folder to build CPython in\n\nhint: set DAPPER_BUILD_CACHE to a folder")?;
+    Ok(base.join("dapper-python-build"))
+}
 
 /// Returns the entry called `key`, first calling `make(scratch, output)` if there is none.
 ///
@@ -16,23 +28,25 @@ pub fn entry(root: &Path, key: &str, make: impl FnOnce(&Path, &Path) -> Result<(
     if entry.is_dir() {
         return Ok(entry);
     }
-    let lock = fs::create_dir_all(root).and_then(|()| File::create(root.join("lock"))).map_err(|error| {
-        format!(
-            "cannot write to {}: {error}\n\nhint: set DAPPER_BUILD_CACHE to a folder that you can write to",
-            root.display()
-        )
-    })?;
+    let lock =
+        fs::create_dir_all(root).and_then(|()| File::create(root.join(format!("{key}.lock")))).map_err(|error| {
+            format!(
+                "cannot write to {}: {error}\n\nhint: set DAPPER_BUILD_CACHE to a folder that you can write to",
+                root.display()
+            )
+        })?;
     lock.lock()?;
     if entry.is_dir() {
         return Ok(entry);
     }
+    let prefix = format!("{key}.unfinished-");
     for leftover in fs::read_dir(root)?.flatten() {
-        if leftover.file_name().to_string_lossy().starts_with(UNFINISHED) {
+        if leftover.file_name().to_string_lossy().starts_with(&prefix) {
             // The compiler of a killed build may still be writing there; the next build tries again.
             let _ = fs::remove_dir_all(leftover.path());
         }
     }
-    let unfinished = || tempfile::Builder::new().prefix(UNFINISHED).tempdir_in(root);
+    let unfinished = || tempfile::Builder::new().prefix(&prefix).tempdir_in(root);
     let output = unfinished()?;
     // CPython's Makefile does not quote its paths.
     let plain = |c: char| c.is_ascii_alphanumeric() || "/._-".contains(c);

@@ -5,12 +5,13 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::source::{Pin, sha256};
-use crate::{Result, setting};
+use super::source::{self, CPYTHON, sha256};
+use super::{Result, preflight, setting};
 
 /// Stands for the folder that the program later unpacks its standard library into.
 pub const PREFIX: &str = "/dapper-python-prefix";
 pub const PYDEBUG: bool = cfg!(feature = "pydebug");
+const PGO: bool = cfg!(feature = "pgo") && !PYDEBUG;
 
 /// Change this when the steps here or in `pack` give a different result.
 const STEPS_VERSION: u32 = 1;
@@ -23,9 +24,10 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    pub fn current() -> Result<Self> {
+    /// CPython with the patches in `folder`.
+    pub fn patched(folder: &Path) -> Result<Self> {
         let mut patches = Vec::new();
-        for file in fs::read_dir("cpython-patches")? {
+        for file in fs::read_dir(folder)? {
             let path = std::path::absolute(file?.path())?;
             if path.extension().is_some_and(|extension| extension == "patch") {
                 let text = fs::read_to_string(&path)?;
@@ -33,26 +35,41 @@ impl Recipe {
             }
         }
         patches.sort();
+        Ok(Self { patches, ..Self::stock() })
+    }
 
+    /// CPython with the same flags and no patch.
+    pub fn stock() -> Self {
         let mut configure = vec![format!("--prefix={PREFIX}"), "--with-ensurepip=no".into()];
         if PYDEBUG {
             configure.extend(["--with-pydebug".into(), "OPT=-g1 -O1".into()]);
         } else {
             configure.push("OPT=-DNDEBUG -O3".into());
         }
+        if PGO {
+            configure.push("--enable-optimizations".into());
+        }
         for name in ["CC", "CFLAGS", "CPPFLAGS", "LDFLAGS"] {
             configure.extend(setting(name).map(|value| format!("{name}={value}")));
         }
         configure
             .extend(setting("DAPPER_CONFIGURE").iter().flat_map(|flags| flags.split_whitespace().map(String::from)));
-        Ok(Self { patches, configure })
+        Self { patches: Vec::new(), configure }
     }
 
     /// A patch's header is left out, since rewording it changes nothing.
-    pub fn key(&self, pin: &Pin) -> String {
+    pub fn key(&self) -> String {
         let diffs: Vec<_> = self.patches.iter().map(|(_, text)| &text[text.find("\ndiff ").unwrap_or(0)..]).collect();
-        let target = env::var("TARGET").unwrap_or_default();
-        let all = format!("{STEPS_VERSION} {target} {} {:?} {diffs:?}", pin.sha256, self.configure);
+        // Another release of the system has other versions of the libraries that the modules link to.
+        let system = fs::read_to_string("/etc/os-release").unwrap_or_default();
+        let system: Vec<_> =
+            system.lines().filter(|it| it.starts_with("ID=") || it.starts_with("VERSION_ID=")).collect();
+        let all = format!(
+            "{STEPS_VERSION} {} {system:?} {} {:?} {diffs:?}",
+            env::consts::ARCH,
+            CPYTHON.sha256,
+            self.configure
+        );
         format!("3.13.5-{}", &sha256(all.as_bytes())[..16])
     }
 
@@ -60,8 +77,11 @@ impl Recipe {
         if PYDEBUG { "python3.13d" } else { "python3.13" }
     }
 
-    /// Returns the root of the installed tree.
-    pub fn install(&self, tarball: &Path, scratch: &Path) -> Result<PathBuf> {
+    /// Returns the root of the installed tree. The source archive is kept in `cache`.
+    pub fn install(&self, cache: &Path, scratch: &Path) -> Result<PathBuf> {
+        preflight::check_tools()?;
+        let named = setting("DAPPER_CPYTHON_TARBALL").map(PathBuf::from);
+        let tarball = source::obtain(&CPYTHON, named, cache, &source::DOWNLOADS)?;
         let tree = scratch.join("cpython");
         fs::create_dir(&tree)?;
         let step = |what: &str, command: &mut Command| run(what, command.current_dir(&tree), &scratch.join("log"));
@@ -97,7 +117,9 @@ fn run(what: &str, command: &mut Command, log: &Path) -> Result<()> {
         }
     }
     let file = File::create(log)?;
-    if command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).status()?.success() {
+    let status = command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).status();
+    if status.map_err(|error| format!("cannot {what} CPython: {}: {error}", command.get_program().display()))?.success()
+    {
         return Ok(());
     }
     let text = String::from_utf8_lossy(&fs::read(log)?).into_owned();

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use crate::Result;
+use super::Result;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Part {

@@ -2,9 +2,10 @@
 
 use std::env;
 use std::io::Write;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
-use crate::Result;
+use super::Result;
 
 /// What is needed, and its package on Debian and on Fedora.
 type Need = (&'static str, &'static str, &'static str);
@@ -17,6 +18,13 @@ const HEADERS: [Need; 4] = [
     ("zlib.h", "zlib1g-dev", "zlib-devel"),
     ("ffi.h", "libffi-dev", "libffi-devel"),
     ("sqlite3.h", "libsqlite3-dev", "sqlite-devel"),
+];
+
+/// Headers without which Python works, but lacks the module that is named.
+const OPTIONAL: [(&str, Need); 3] = [
+    ("bz2", ("bzlib.h", "libbz2-dev", "bzip2-devel")),
+    ("lzma", ("lzma.h", "liblzma-dev", "xz-devel")),
+    ("readline", ("readline/readline.h", "libreadline-dev", "readline-devel")),
 ];
 
 pub fn check_target() -> Result<()> {
@@ -39,7 +47,7 @@ fn can_include(header: &str) -> bool {
     let script = "${CC:-cc} $CPPFLAGS $CFLAGS -fsyntax-only -x c -";
     let compile = || {
         let mut child = quiet(Command::new("sh").args(["-c", script])).stdin(Stdio::piped()).spawn().ok()?;
-        let written = writeln!(child.stdin.take()?, "#include <{header}>");
+        let written = writeln!(child.stdin.take()?, "#include <stdio.h>\n#include <{header}>");
         Some(child.wait().ok()?.success() && written.is_ok())
     };
     compile().unwrap_or(false)
@@ -70,4 +78,16 @@ pub fn check_tools() -> Result<()> {
         packages(|need| need.2),
     )
     .into())
+}
+
+/// One warning for each commonly used module that the build in `entry` is going to lack.
+pub fn warnings(entry: &Path) -> Vec<String> {
+    let describe = |(module, (_, debian, fedora)): (&str, Need)| {
+        format!(
+            "this Python has no `{module}` module; to get it, install {debian} ({fedora} on Fedora), \
+             delete {} and build again",
+            entry.display()
+        )
+    };
+    OPTIONAL.into_iter().filter(|(_, (header, ..))| !can_include(header)).map(describe).collect()
 }

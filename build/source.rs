@@ -6,7 +6,7 @@ use std::process::Command;
 
 use sha2::{Digest, Sha256};
 
-use crate::Result;
+use super::Result;
 
 pub struct Pin<'a> {
     pub file: &'a str,
