@@ -139,8 +139,10 @@ pub fn positions(code: &Obj) -> PyResult<Vec<(Option<u32>, Option<usize>)>> {
 impl Bytecode {
     /// Each nested code object that this code loads: its index among the constants, and the offset of the load.
     pub fn nested_codes(&self, code: &Obj) -> Vec<(usize, usize)> {
-        let constants: Vec<_> = super::functions::constants(code).iter().map(|it| super::functions::is_code(&it)).collect();
-        let loads = self.instructions.iter().filter(|it| it.opcode == sys::LOAD_CONST && constants[it.argument as usize]);
+        let constants: Vec<_> =
+            super::functions::constants(code).iter().map(|it| super::functions::is_code(&it)).collect();
+        let loads =
+            self.instructions.iter().filter(|it| it.opcode == sys::LOAD_CONST && constants[it.argument as usize]);
         loads.map(|load| (load.argument as usize, load.start)).collect()
     }
 
@@ -151,10 +153,12 @@ impl Bytecode {
     pub fn reached(&self, code: &Obj, stores: &[usize]) -> Vec<usize> {
         let raw = super::functions::raw_code(code);
         let history = |instruction: &Instruction| {
-            let jumps = [sys::POP_JUMP_IF_FALSE, sys::POP_JUMP_IF_TRUE, sys::POP_JUMP_IF_NONE, sys::POP_JUMP_IF_NOT_NONE];
+            let jumps =
+                [sys::POP_JUMP_IF_FALSE, sys::POP_JUMP_IF_TRUE, sys::POP_JUMP_IF_NONE, sys::POP_JUMP_IF_NOT_NONE];
             // SAFETY: these instructions end with one cache entry, and the offset is checked against the code's size.
             unsafe {
-                let is_there = jumps.contains(&instruction.opcode) && instruction.end <= (*raw).ob_base.ob_size as usize;
+                let is_there =
+                    jumps.contains(&instruction.opcode) && instruction.end <= (*raw).ob_base.ob_size as usize;
                 is_there.then(|| *(&raw const (*raw).co_code_adaptive).cast::<u16>().add(instruction.end - 1))
             }
         };
@@ -169,10 +173,14 @@ impl Bytecode {
             let (falls, jumps) = match history(instruction) {
                 Some(0x5555) => (false, false),
                 Some(once @ (0xAAAA | 0xAAAB)) => (once & 1 == 0, once & 1 == 1),
-                _ if matches!(instruction.opcode, sys::STORE_NAME | sys::STORE_GLOBAL) => (stored.contains(&index), false),
+                _ if matches!(instruction.opcode, sys::STORE_NAME | sys::STORE_GLOBAL) => {
+                    (stored.contains(&index), false)
+                }
                 _ => (instruction.falls_through(), true),
             };
-            pending.extend(falls.then_some(instruction.end).into_iter().chain(instruction.jump_target().filter(|_| jumps)));
+            pending.extend(
+                falls.then_some(instruction.end).into_iter().chain(instruction.jump_target().filter(|_| jumps)),
+            );
         }
         self.instructions.iter().zip(seen).filter(|(_, seen)| *seen).map(|(instruction, _)| instruction.start).collect()
     }
@@ -189,7 +197,9 @@ pub fn class_body_steps<'py>(code: &Obj<'py>) -> PyResult<Vec<(u32, Obj<'py>)>> 
             sys::STORE_NAME => names.get_item(instruction.argument)?,
             _ => instruction.argument.into_pyobject(code.py())?.into_any(),
         };
-        if instruction.opcode == sys::STORE_NAME && ["__firstlineno__", "__static_attributes__"].contains(&operand.extract()?) {
+        if instruction.opcode == sys::STORE_NAME
+            && ["__firstlineno__", "__static_attributes__"].contains(&operand.extract()?)
+        {
             steps.pop();
         } else {
             steps.push((instruction.opcode, operand));

@@ -275,7 +275,10 @@ pub fn take<'py>(py: Python<'py>, query: &Query) -> Census<'py> {
     // SAFETY: the GIL is held and the walk only takes references, so the lists do not change. Each
     // link is followed by its object, which is alive unless its count has reached zero.
     unsafe {
-        for head in (0..if query.young_only { 1 } else { i32::MAX }).map(|index| sys::dp_generation(index)).take_while(|head| !head.is_null()) {
+        for head in (0..if query.young_only { 1 } else { i32::MAX })
+            .map(|index| sys::dp_generation(index))
+            .take_while(|head| !head.is_null())
+        {
             let mut link = (*head)._gc_next as *mut sys::PyGC_Head;
             while link != head {
                 let object = link.add(1).cast::<PyObject>();

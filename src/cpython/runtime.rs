@@ -109,5 +109,7 @@ pub fn while_handling<T>(exception: &Obj, work: impl FnOnce() -> T) -> T {
 pub fn execute<'py>(code: &Obj<'py>, globals: &super::Dict<'py>, locals: &super::Dict<'py>) -> PyResult<Obj<'py>> {
     assert!(super::functions::is_code(code) && super::functions::free_names(code).is_empty());
     // SAFETY: the code needs no closure, and the result is null or a new reference.
-    unsafe { Bound::from_owned_ptr_or_err(code.py(), ffi::PyEval_EvalCode(code.as_ptr(), globals.as_ptr(), locals.as_ptr())) }
+    unsafe {
+        Bound::from_owned_ptr_or_err(code.py(), ffi::PyEval_EvalCode(code.as_ptr(), globals.as_ptr(), locals.as_ptr()))
+    }
 }

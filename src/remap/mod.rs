@@ -68,7 +68,11 @@ impl<'py> Remap<'py> {
     /// The caller holds an `Exclusive` section until it has committed or undone the result.
     ///
     /// `inspect` is shown the holders just before they are written, and may change them.
-    pub fn begin(py: Python<'py>, request: &Request<'py>, inspect: impl FnOnce(&[Obj<'py>]) -> PyResult<()>) -> PyResult<Self> {
+    pub fn begin(
+        py: Python<'py>,
+        request: &Request<'py>,
+        inspect: impl FnOnce(&[Obj<'py>]) -> PyResult<()>,
+    ) -> PyResult<Self> {
         let mut hierarchy = Hierarchy::new(&request.pairs);
         let dispatchers = class_caches::dispatch_code(py).filter(|_| hierarchy.pairs().next().is_some());
         let prepared = hierarchy.move_subclasses().and_then(|()| {
