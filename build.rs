@@ -57,13 +57,14 @@ fn build() -> Result<()> {
 }
 
 fn compile_shim(headers: &Path) -> Result<()> {
+    println!("cargo:rerun-if-changed=src/cpython/events.c");
     println!("cargo:rerun-if-changed=src/cpython/shim.c");
     println!("cargo:rerun-if-changed=src/cpython/shim.h");
     let mut shim = cc::Build::new();
     if !compile::PYDEBUG {
         shim.define("NDEBUG", None);
     }
-    shim.file("src/cpython/shim.c")
+    shim.files(["src/cpython/shim.c", "src/cpython/events.c"])
         .flag("-isystem")
         .flag(headers)
         .flag("-isystem")

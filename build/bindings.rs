@@ -19,6 +19,10 @@ const VARIABLES: &str = "Py(ODict|Function|Method|Cell|Code|Frame|Gen|Coro|Async
     ClassMethod)_Type|_PyWeakref_.*Type|_Py_VISIT_WANTS_SLOT|Py_TPFLAGS_(INLINE_VALUES|MANAGED_DICT|MANAGED_WEAKREF|SEQUENCE|MAPPING)|\
     EXTENDED_ARG|JUMP_(FORWARD|BACKWARD|BACKWARD_NO_INTERRUPT)|RETURN_(VALUE|CONST)|RAISE_VARARGS|RERAISE|FOR_ITER|\
     (LOAD|STORE|DELETE)_FAST.*|STORE_(NAME|GLOBAL)|(LOAD|STORE)_DEREF|NOP|BEFORE_(ASYNC_)?WITH|GET_A?ITER|RESUME|LOAD_CONST|POP_JUMP_IF_.*";
+const DEBUGGER_ITEMS: &str = "PyEval_SetTrace(AllThreads)?|Py_tracefunc|PyTrace_.*|PyUnstable_Code_[GS]etExtra|\
+    PyUnstable_Eval_RequestCodeExtraIndex|PyCode_Addr2Line|PyFrame_Get(Back|Globals|Locals|Builtins|Var)|PY_MONITORING_EVENT_(INSTRUCTION|LINE|JUMP)|\
+    PUSH_EXC_INFO|POP_EXCEPT|WITH_EXCEPT_START|CHECK_EXC_MATCH|END_ASYNC_FOR|CLEANUP_THROW|BUILD_TUPLE|GET_ANEXT|\
+    LOAD_(NAME|GLOBAL|ATTR)|LIST_APPEND|SET_ADD|MAP_ADD|CALL(_KW|_FUNCTION_EX)?";
 
 pub fn generate(headers: &Path) -> Result<()> {
     bindgen::builder()
@@ -27,6 +31,7 @@ pub fn generate(headers: &Path) -> Result<()> {
         .allowlist_type(TYPES)
         .allowlist_function(FUNCTIONS)
         .allowlist_var(VARIABLES)
+        .allowlist_item(DEBUGGER_ITEMS)
         .blocklist_type("PyObject|_object")
         .allowlist_recursively(false)
         .allowlist_type(FIELD_TYPES)

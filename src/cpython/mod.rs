@@ -6,16 +6,23 @@
 #![allow(unsafe_code)]
 
 pub mod bytecode;
+pub mod catching;
 pub mod census;
 pub mod classes;
+pub mod events;
+pub mod extras;
 pub mod frames;
 pub mod functions;
 pub mod instances;
+pub mod listing;
+pub mod process;
 pub mod runtime;
 pub mod slots;
+pub mod stack;
 mod start;
 mod sys;
 pub mod tables;
+pub mod threads;
 mod traverse;
 pub mod weakrefs;
 

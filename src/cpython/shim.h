@@ -56,3 +56,28 @@ Py_hash_t *dp_lru_hash(PyObject *object);
 int dp_has_line_data(PyCodeObject *code);
 /* Whether a dict shares its keys with a class, as an instance's dict does. */
 int dp_has_shared_keys(PyObject *dict);
+
+/* The rest is in events.c, for the debugger. */
+
+/* Installs a frame evaluator (PEP 523) that calls `entry` before each frame runs, or removes it if
+   `entry` is NULL. Returns 0 if another evaluator is in the way. */
+int dp_set_entry_hook(void (*entry)(void));
+/* The code that the frame evaluator is about to run (borrowed). Valid inside `entry`. */
+PyObject *dp_entering_code(void);
+/* Takes `tracer` off each thread that has it. This raises audit events. */
+void dp_remove_tracer(int (*tracer)(PyObject *, PyFrameObject *, int, PyObject *));
+/* Stops `tool`'s line event at this instruction, as returning DISABLE there would. */
+void dp_mute_line(PyCodeObject *code, int tool, int offset);
+/* Turns this thread's events off and lends it some recursion depth (1), or undoes that (-1).
+   Returns how many times over they are now off. */
+int dp_quieten(int direction);
+/* The sys.monitoring event that this thread is handling, or -1. */
+int dp_current_event(void);
+/* What threading.get_ident() returns on this thread. */
+unsigned long dp_thread_ident(PyThreadState *thread);
+/* Gives this thread's new state the threading.local values and context variables of `model`. */
+void dp_impersonate(PyThreadState *model);
+/* The instruction at `offset` as it was compiled: the opcode, then its argument in the next byte. */
+int dp_instruction_at(PyCodeObject *code, int offset);
+/* Has `hook` called with the process's exit status, if the C library can. */
+void dp_on_exit(void (*hook)(int status, void *unused));

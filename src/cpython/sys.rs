@@ -16,24 +16,51 @@ pub const Py_TPFLAGS_MANAGED_DICT: u32 = 16;
 pub const Py_TPFLAGS_SEQUENCE: u32 = 32;
 pub const Py_TPFLAGS_MAPPING: u32 = 64;
 pub const _Py_VISIT_WANTS_SLOT: u32 = 20743;
+pub const PY_MONITORING_EVENT_LINE: u32 = 5;
+pub const PY_MONITORING_EVENT_INSTRUCTION: u32 = 6;
+pub const PY_MONITORING_EVENT_JUMP: u32 = 7;
+pub const PyTrace_CALL: u32 = 0;
+pub const PyTrace_EXCEPTION: u32 = 1;
+pub const PyTrace_LINE: u32 = 2;
+pub const PyTrace_RETURN: u32 = 3;
+pub const PyTrace_C_CALL: u32 = 4;
+pub const PyTrace_C_EXCEPTION: u32 = 5;
+pub const PyTrace_C_RETURN: u32 = 6;
+pub const PyTrace_OPCODE: u32 = 7;
 pub const BEFORE_ASYNC_WITH: u32 = 1;
 pub const BEFORE_WITH: u32 = 2;
+pub const CHECK_EXC_MATCH: u32 = 7;
+pub const CLEANUP_THROW: u32 = 8;
+pub const END_ASYNC_FOR: u32 = 10;
 pub const GET_AITER: u32 = 16;
+pub const GET_ANEXT: u32 = 18;
 pub const GET_ITER: u32 = 19;
 pub const NOP: u32 = 30;
+pub const POP_EXCEPT: u32 = 31;
+pub const PUSH_EXC_INFO: u32 = 33;
 pub const RETURN_VALUE: u32 = 36;
+pub const WITH_EXCEPT_START: u32 = 44;
+pub const BUILD_TUPLE: u32 = 52;
+pub const CALL: u32 = 53;
+pub const CALL_FUNCTION_EX: u32 = 54;
+pub const CALL_KW: u32 = 57;
 pub const DELETE_FAST: u32 = 65;
 pub const EXTENDED_ARG: u32 = 71;
 pub const FOR_ITER: u32 = 72;
 pub const JUMP_BACKWARD: u32 = 77;
 pub const JUMP_BACKWARD_NO_INTERRUPT: u32 = 78;
 pub const JUMP_FORWARD: u32 = 79;
+pub const LIST_APPEND: u32 = 80;
+pub const LOAD_ATTR: u32 = 82;
 pub const LOAD_CONST: u32 = 83;
 pub const LOAD_DEREF: u32 = 84;
 pub const LOAD_FAST: u32 = 85;
 pub const LOAD_FAST_AND_CLEAR: u32 = 86;
 pub const LOAD_FAST_CHECK: u32 = 87;
 pub const LOAD_FAST_LOAD_FAST: u32 = 88;
+pub const LOAD_GLOBAL: u32 = 91;
+pub const LOAD_NAME: u32 = 92;
+pub const MAP_ADD: u32 = 95;
 pub const POP_JUMP_IF_FALSE: u32 = 97;
 pub const POP_JUMP_IF_NONE: u32 = 98;
 pub const POP_JUMP_IF_NOT_NONE: u32 = 99;
@@ -41,6 +68,7 @@ pub const POP_JUMP_IF_TRUE: u32 = 100;
 pub const RAISE_VARARGS: u32 = 101;
 pub const RERAISE: u32 = 102;
 pub const RETURN_CONST: u32 = 103;
+pub const SET_ADD: u32 = 105;
 pub const STORE_DEREF: u32 = 109;
 pub const STORE_FAST: u32 = 110;
 pub const STORE_FAST_LOAD_FAST: u32 = 111;
@@ -295,6 +323,14 @@ pub struct PyCodeObject {
     pub co_extra: *mut ::std::os::raw::c_void,
     pub co_code_adaptive: [::std::os::raw::c_char; 1usize],
 }
+pub type Py_tracefunc = ::std::option::Option<
+    unsafe extern "C" fn(
+        arg1: *mut PyObject,
+        arg2: *mut PyFrameObject,
+        arg3: ::std::os::raw::c_int,
+        arg4: *mut PyObject,
+    ) -> ::std::os::raw::c_int,
+>;
 #[repr(C)]
 #[repr(align(8))]
 pub struct _ts {
@@ -404,7 +440,23 @@ unsafe extern "C" {
     pub static mut PyMethod_Type: PyTypeObject;
     pub static mut PyInstanceMethod_Type: PyTypeObject;
     pub static mut PyCode_Type: PyTypeObject;
+    pub fn PyCode_Addr2Line(arg1: *mut PyCodeObject, arg2: ::std::os::raw::c_int) -> ::std::os::raw::c_int;
+    pub fn PyUnstable_Code_GetExtra(
+        code: *mut PyObject,
+        index: Py_ssize_t,
+        extra: *mut *mut ::std::os::raw::c_void,
+    ) -> ::std::os::raw::c_int;
+    pub fn PyUnstable_Code_SetExtra(
+        code: *mut PyObject,
+        index: Py_ssize_t,
+        extra: *mut ::std::os::raw::c_void,
+    ) -> ::std::os::raw::c_int;
     pub static mut PyFrame_Type: PyTypeObject;
+    pub fn PyFrame_GetBack(frame: *mut PyFrameObject) -> *mut PyFrameObject;
+    pub fn PyFrame_GetLocals(frame: *mut PyFrameObject) -> *mut PyObject;
+    pub fn PyFrame_GetGlobals(frame: *mut PyFrameObject) -> *mut PyObject;
+    pub fn PyFrame_GetBuiltins(frame: *mut PyFrameObject) -> *mut PyObject;
+    pub fn PyFrame_GetVar(frame: *mut PyFrameObject, name: *mut PyObject) -> *mut PyObject;
     pub static mut PyCell_Type: PyTypeObject;
     pub static mut PyGen_Type: PyTypeObject;
     pub static mut PyCoro_Type: PyTypeObject;
@@ -420,6 +472,9 @@ unsafe extern "C" {
         jump: ::std::os::raw::c_int,
     ) -> ::std::os::raw::c_int;
     pub fn Py_RunMain() -> ::std::os::raw::c_int;
+    pub fn PyEval_SetTrace(arg1: Py_tracefunc, arg2: *mut PyObject);
+    pub fn PyEval_SetTraceAllThreads(arg1: Py_tracefunc, arg2: *mut PyObject);
+    pub fn PyUnstable_Eval_RequestCodeExtraIndex(arg1: freefunc) -> Py_ssize_t;
     pub fn _PyFunction_SetVersion(func: *mut PyFunctionObject, version: u32);
     pub fn _PyDict_Rehash(dict: *mut PyObject, hashes: *const Py_hash_t);
     pub fn _PyODict_Rehash(odict: *mut PyObject, hashes: *const Py_hash_t);
@@ -475,4 +530,27 @@ unsafe extern "C" {
     pub fn dp_lru_hash(object: *mut PyObject) -> *mut Py_hash_t;
     pub fn dp_has_line_data(code: *mut PyCodeObject) -> ::std::os::raw::c_int;
     pub fn dp_has_shared_keys(dict: *mut PyObject) -> ::std::os::raw::c_int;
+    pub fn dp_set_entry_hook(entry: ::std::option::Option<unsafe extern "C" fn()>) -> ::std::os::raw::c_int;
+    pub fn dp_entering_code() -> *mut PyObject;
+    pub fn dp_remove_tracer(
+        tracer: ::std::option::Option<
+            unsafe extern "C" fn(
+                arg1: *mut PyObject,
+                arg2: *mut PyFrameObject,
+                arg3: ::std::os::raw::c_int,
+                arg4: *mut PyObject,
+            ) -> ::std::os::raw::c_int,
+        >,
+    );
+    pub fn dp_mute_line(code: *mut PyCodeObject, tool: ::std::os::raw::c_int, offset: ::std::os::raw::c_int);
+    pub fn dp_quieten(direction: ::std::os::raw::c_int) -> ::std::os::raw::c_int;
+    pub fn dp_current_event() -> ::std::os::raw::c_int;
+    pub fn dp_thread_ident(thread: *mut PyThreadState) -> ::std::os::raw::c_ulong;
+    pub fn dp_impersonate(model: *mut PyThreadState);
+    pub fn dp_instruction_at(code: *mut PyCodeObject, offset: ::std::os::raw::c_int) -> ::std::os::raw::c_int;
+    pub fn dp_on_exit(
+        hook: ::std::option::Option<
+            unsafe extern "C" fn(status: ::std::os::raw::c_int, unused: *mut ::std::os::raw::c_void),
+        >,
+    );
 }
