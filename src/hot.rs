@@ -5,5 +5,7 @@ use pyo3::prelude::*;
 /// Reload modules in place, keeping the program's state.
 #[pymodule]
 pub fn hot(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(crate::debug::telemetry::status, module)?)?;
+    module.add_function(wrap_pyfunction!(crate::debug::telemetry::telemetry, module)?)?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))
 }

@@ -3,6 +3,8 @@
 
 mod cli;
 mod cpython;
+mod dap;
+mod debug;
 mod host;
 mod hot;
 mod remap;

@@ -1,0 +1,167 @@
+//! What the debugger does at each event, whichever backend it comes from.
+//!
+//! An error from here is one that the program must see. A fault of the debugger's own is recorded,
+//! and the program goes on.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use pyo3::prelude::*;
+
+use super::decision::{self, Decision};
+use super::stop::{self, Cause, Woken};
+use super::telemetry::{self, Counter, count};
+use super::{Reason, exceptions, step, watch, workers};
+use crate::cpython::stack::{Exit, Frame};
+use crate::cpython::{Obj, addr, threads};
+
+pub enum Fault {
+    /// To be raised in the program.
+    Raise(PyErr),
+    Internal(PyErr),
+}
+
+impl From<PyErr> for Fault {
+    fn from(error: PyErr) -> Self {
+        Self::Internal(error)
+    }
+}
+
+pub type Handled = Result<(), Fault>;
+
+/// How many threads are inside a handler. The GIL guards it.
+static INSIDE: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    /// A frame that has hit a function breakpoint and stops at its first line, with that breakpoint's id.
+    static ENTERED: Cell<Option<(usize, u32)>> = const { Cell::new(None) };
+}
+
+pub fn is_busy() -> bool {
+    INSIDE.load(Ordering::Relaxed) > 0 && !stop::is_in_forked_child()
+}
+
+/// Runs a backend's own bookkeeping. `None` if that fails.
+pub fn shielded<R>(work: impl FnOnce() -> PyResult<R>) -> Option<R> {
+    workers::contain(|| work().map_err(|error| telemetry::record_failure(&error.to_string())).ok())?
+}
+
+fn handle(frame: &Frame, work: impl FnOnce(&Decision) -> Handled) -> PyResult<()> {
+    // Nothing may stop while a reload has the other threads shut out.
+    if threads::section_is_open(frame.py()) {
+        return Ok(());
+    }
+    INSIDE.store(INSIDE.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
+    let raised = shielded(|| match decision::of(&frame.code()).map_or(Ok(()), |decision| work(&decision)) {
+        Ok(()) => Ok(None),
+        Err(Fault::Raise(error)) => Ok(Some(error)),
+        Err(Fault::Internal(error)) => Err(error),
+    });
+    INSIDE.store(INSIDE.load(Ordering::Relaxed) - 1, Ordering::Relaxed);
+    raised.flatten().map_or(Ok(()), Err)
+}
+
+/// A call starts.
+pub fn on_start(frame: &Frame) -> PyResult<()> {
+    handle(frame, |decision| {
+        for breakpoint in decision.functions.iter().filter_map(|breakpoint| breakpoint.upgrade()) {
+            if breakpoint.trigger.fires(frame)? {
+                ENTERED.set(Some((addr(frame.object()), breakpoint.id)));
+            }
+        }
+        Ok(())
+    })
+}
+
+pub fn on_line(frame: &Frame, line: u32) -> PyResult<()> {
+    count(Counter::LineEvents);
+    handle(frame, |decision| reach_line(frame, line, decision))
+}
+
+/// The frame has called `breakpoint()`.
+pub fn on_breakpoint_call(frame: &Frame) -> PyResult<()> {
+    handle(frame, |_| step::stop_after_breakpoint_call(frame))
+}
+
+/// A jump. One that repeats a loop within a line starts that line again.
+pub fn on_jump(frame: &Frame) -> PyResult<()> {
+    handle(frame, |decision| match decision.repeat_at(frame.offset()) {
+        Some(repeat) if repeat.is_statement => reach_line(frame, repeat.line, decision),
+        Some(_) if decision.halts => stop::wait_for_others(frame).map(drop),
+        _ => Ok(()),
+    })
+}
+
+fn reach_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
+    if !decision.halts {
+        return check_line(frame, line, decision);
+    }
+    // The user may have changed anything while this thread waited, and may have moved it on from here.
+    match (stop::wait_for_others(frame)?, decision::of(&frame.code()), frame.line()) {
+        (Woken::Unnoticed, Some(decision), Some(line)) => check_line(frame, line, &decision),
+        _ => Ok(()),
+    }
+}
+
+fn check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
+    let mut hits = Vec::new();
+    for stop in decision.lines.iter().filter(|stop| stop.line == line && !stop.revisits.contains(&frame.offset())) {
+        if let Some(breakpoint) = stop.breakpoint.upgrade()
+            && breakpoint.trigger.fires(frame)?
+        {
+            hits.push(breakpoint.id);
+        }
+    }
+    let mut cause = (!hits.is_empty()).then(|| Cause { hits, ..Cause::of(Reason::Breakpoint) });
+    if decision.is_followed {
+        if let Some((_, id)) = ENTERED.take().filter(|&(entered, _)| entered == addr(frame.object())) {
+            cause = Some(Cause { hits: vec![id], ..Cause::of(Reason::FunctionBreakpoint) });
+        }
+        cause = watch::changes(frame)?.or(cause).or_else(|| step::ends_at_line(frame, decision).map(Cause::of));
+    }
+    cause.map_or(Ok(()), |cause| stop::stop(frame, cause))
+}
+
+pub fn on_instruction(frame: &Frame) -> PyResult<()> {
+    handle(frame, |decision| {
+        let arrived =
+            || (decision.every_instruction && step::ends_at_instruction(frame)).then(|| Cause::of(Reason::Step));
+        watch::reads(frame, decision)?.or_else(arrived).map_or(Ok(()), |cause| stop::stop(frame, cause))
+    })
+}
+
+/// A frame returns, yields or awaits.
+pub fn on_exit(frame: &Frame, value: &Obj) -> PyResult<()> {
+    count(Counter::ReturnEvents);
+    handle(frame, |_| {
+        let exit = frame.exit();
+        if let Some(cause) = watch::changes(frame)?.or_else(|| step::ends_at_exit(frame, exit).map(Cause::of)) {
+            stop::stop(frame, cause)?;
+        }
+        if exit == Exit::Return {
+            watch::forget_frame(frame);
+        }
+        if exit != Exit::Await {
+            step::leave(frame, Some(value));
+        }
+        Ok(())
+    })
+}
+
+/// An exception is raised in a frame, or reaches it from a call.
+pub fn on_raise(frame: &Frame, exception: &Obj) -> PyResult<()> {
+    count(Counter::ExceptionEvents);
+    handle(frame, |decision| exceptions::raised(frame, exception, decision))
+}
+
+/// An exception is about to leave a frame.
+pub fn on_unwind(frame: &Frame, exception: &Obj) -> PyResult<()> {
+    handle(frame, |decision| {
+        exceptions::leaving(frame, exception, decision)?;
+        if decision.wants_exits || super::with(frame.py(), |debugger| debugger.step.is_some()) == Some(true) {
+            watch::forget_frame(frame);
+            step::leave(frame, None);
+        }
+        Ok(())
+    })
+}

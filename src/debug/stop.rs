@@ -1,0 +1,222 @@
+//! Stopping and resuming the program.
+//!
+//! When one thread stops, each other waits at its next line. One that is blocked outside Python,
+//! or is in code that the user does not see, counts as stopped too: it waits when it comes back.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::mpsc::{Sender, channel};
+use std::time::{Duration, Instant};
+
+use pyo3::prelude::*;
+use rustc_hash::FxHashMap;
+
+use super::engine::{Fault, Handled};
+use super::exceptions::Thrown;
+use super::stack::{self, Handles};
+use super::step::{Direction, Step};
+use super::workers::{self, Job};
+use super::{Event, Outcome, Reason, Stopped, ThreadId, watch};
+use crate::cpython::stack::{Frame, HeldFrame};
+use crate::cpython::threads;
+
+/// How long a pause waits for its thread to reach a line.
+const PAUSE_PATIENCE: Duration = Duration::from_millis(200);
+
+pub(super) struct Cause {
+    pub reason: Reason,
+    pub description: Option<String>,
+    pub hits: Vec<u32>,
+    pub thrown: Option<Thrown>,
+}
+
+impl Cause {
+    pub fn of(reason: Reason) -> Self {
+        Self { reason, description: None, hits: Vec::new(), thrown: None }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Woken {
+    /// The user did nothing with this thread, so its line is still to be checked.
+    Unnoticed,
+    /// The user has seen it here, and has sent it on.
+    Sent,
+}
+
+enum Command {
+    Run(Job),
+    Wake(Woken),
+}
+
+struct Waiter {
+    commands: Sender<Command>,
+    frame: HeldFrame,
+}
+
+/// What lasts from a stop until the program resumes.
+#[derive(Default)]
+pub(super) struct World {
+    /// The thread that the user was told of.
+    pub stopped: Option<ThreadId>,
+    pub thrown: Option<(ThreadId, std::sync::Arc<Thrown>)>,
+    pub handles: Handles,
+    waiters: FxHashMap<ThreadId, Waiter>,
+}
+
+impl World {
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.is_some()
+    }
+
+    /// The frame in which a thread waits. Any above it belong to a job.
+    pub fn waiting_frame<'py>(&self, py: Python<'py>, thread: ThreadId) -> Option<Frame<'py>> {
+        self.waiters.get(&thread).map(|waiter| waiter.frame.bind(py))
+    }
+}
+
+static PROCESS: AtomicU32 = AtomicU32::new(0);
+
+pub(super) fn is_in_forked_child() -> bool {
+    ![0, std::process::id()].contains(&PROCESS.load(Ordering::Relaxed))
+}
+
+pub(super) fn note_process() {
+    PROCESS.store(std::process::id(), Ordering::Relaxed);
+}
+
+pub fn is_stopped(py: Python) -> bool {
+    super::with(py, |debugger| debugger.world.is_stopped()) == Some(true)
+}
+
+/// Waits for the program to be resumed, running the jobs that come. `announce` runs once this thread can take them.
+fn wait(frame: &Frame, announce: impl FnOnce()) -> Result<Woken, Fault> {
+    let py = frame.py();
+    let (_quiet, (commands, mut inbox)) = (threads::Quiet::enter(py), channel());
+    let waiter = Waiter { commands, frame: frame.hold() };
+    super::with(py, |debugger| debugger.world.waiters.insert(threads::current_id(py), waiter));
+    announce();
+    // An evaluation may fork.
+    let mut woken = Woken::Sent;
+    while !is_in_forked_child() {
+        let waiting = &mut inbox;
+        match py.detach(move || waiting.recv()) {
+            Ok(Command::Run(job)) => drop(workers::contain(|| job(py))),
+            Ok(Command::Wake(how)) => {
+                woken = how;
+                break;
+            }
+            Err(_) => break,
+        }
+    }
+    // A signal that came meanwhile would not interrupt a blocking call on this line.
+    py.check_signals().map_err(Fault::Raise)?;
+    Ok(woken)
+}
+
+/// Waits for as long as another thread is stopped.
+pub(super) fn wait_for_others(frame: &Frame) -> Result<Woken, Fault> {
+    let mut woken = Woken::Unnoticed;
+    while is_stopped(frame.py()) {
+        if wait(frame, || ())? == Woken::Sent {
+            woken = Woken::Sent;
+        }
+    }
+    Ok(woken)
+}
+
+/// Marks the program as stopped, unless it already is. Any step ends.
+fn halt(py: Python, thread: ThreadId, thrown: Option<Thrown>) -> bool {
+    let halted = super::with(py, |debugger| {
+        (!debugger.world.is_stopped()).then(|| {
+            debugger.world.stopped = Some(thread);
+            debugger.world.thrown = thrown.map(|thrown| (thread, thrown.into()));
+            debugger.step.take()
+        })
+    });
+    super::refresh(py);
+    halted.flatten().is_some()
+}
+
+/// Stops the program in `frame`, and returns when it is resumed.
+pub(super) fn stop(frame: &Frame, cause: Cause) -> Handled {
+    let (py, Cause { reason, description, hits, thrown }) = (frame.py(), cause);
+    wait_for_others(frame)?;
+    let thread = threads::current_id(py);
+    if halt(py, thread, thrown) {
+        wait(frame, || super::emit(py, Event::Stopped(Stopped { thread, reason, description, hits })))?;
+    }
+    Ok(())
+}
+
+/// Stops the program, and reports `thread` as the cause.
+pub fn pause(py: Python, thread: ThreadId) {
+    if !halt(py, thread, None) {
+        return super::evaluate::interrupt(py);
+    }
+    let deadline = Instant::now() + PAUSE_PATIENCE;
+    let is_coming = || super::with(py, |debugger| !debugger.world.waiters.contains_key(&thread)) == Some(true);
+    while is_coming() && Instant::now() < deadline {
+        py.detach(|| std::thread::sleep(Duration::from_millis(1)));
+    }
+    announce(py, thread, Reason::Pause);
+}
+
+/// Tells the user that `thread` is stopped, perhaps somewhere new.
+pub fn announce(py: Python, thread: ThreadId, reason: Reason) {
+    super::with(py, |debugger| debugger.world.stopped = Some(thread));
+    super::emit(py, Event::Stopped(Stopped { thread, reason, description: None, hits: Vec::new() }));
+}
+
+/// Resumes every thread, with a step for one of them.
+pub fn resume(py: Python, step: Option<(ThreadId, Direction)>) {
+    let stepping = step.map(|(thread, _)| thread);
+    let step = step.map(|(thread, direction)| Step::new(direction, stack::anchor(py, thread).as_ref(), thread));
+    let ended = super::with(py, |debugger| {
+        let former_step = std::mem::replace(&mut debugger.step, step);
+        (std::mem::take(&mut debugger.world), std::mem::take(&mut debugger.returned), former_step)
+    });
+    let Some((mut world, returned, _)) = ended else { return };
+    super::refresh(py);
+    let (waiters, stopped) = (std::mem::take(&mut world.waiters), world.stopped);
+    // Finalizers belong on a thread of the program's.
+    let mut tidy: Option<Job> = Some(Box::new(move |py| {
+        drop((world, returned));
+        watch::release_unused(py);
+    }));
+    for (thread, Waiter { commands, frame }) in waiters {
+        drop(frame);
+        if let Some(job) = tidy.take_if(|_| Some(thread) == stopped) {
+            let _ = commands.send(Command::Run(job));
+        }
+        let _ = commands.send(Command::Wake(if Some(thread) == stepping { Woken::Sent } else { Woken::Unnoticed }));
+    }
+    tidy.into_iter().for_each(workers::execute);
+}
+
+/// Runs `job` on `thread` if that is waiting for us, or else on a thread of the debugger's.
+/// It runs the program's code, so it may never end.
+pub fn run_on(py: Python, thread: Option<ThreadId>, job: impl FnOnce(Python) + Send + 'static) {
+    let find = |debugger: &mut super::Debugger| {
+        let waiter = debugger.world.waiters.get(&thread.or(debugger.world.stopped)?);
+        waiter.map(|waiter| waiter.commands.clone())
+    };
+    let job: Job = Box::new(job);
+    match super::with(py, find).flatten() {
+        Some(commands) => drop(commands.send(Command::Run(job))),
+        None => workers::execute(job),
+    }
+}
+
+/// Makes `line` the next to run in this thread's innermost frame. Call it in a job for `thread`.
+pub fn jump(py: Python, thread: ThreadId, file: &std::path::Path, line: u32) -> Outcome<()> {
+    let frame = super::require(py, |debugger| debugger.world.waiting_frame(py, thread))?;
+    let frame =
+        frame.filter(|_| threads::current_id(py) == thread).ok_or("The thread is not stopped in Python code")?;
+    if super::files::of(&frame.code()).is_none_or(|own| own.real_path != super::files::real_path(file)) {
+        return Err("Cannot jump to another file".into());
+    }
+    if !frame.jump_to(line)? {
+        return Err("Cannot jump from the middle of a line: step to the next line first".into());
+    }
+    Ok(())
+}
