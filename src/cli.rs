@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use pyo3::prelude::*;
 
 use crate::cpython::{self, Hook};
-use crate::{dap, host, remap};
+use crate::{dap, host, reload, remap};
 
 /// Runs the command, and returns the exit status.
 pub fn dispatch(arguments: Vec<OsString>) -> i32 {
@@ -23,6 +23,7 @@ pub fn python(arguments: &[OsString], prepare: impl FnOnce(Python) -> PyResult<(
     match host::home().and_then(|home| Ok((home, host::executable()?))) {
         Ok((home, executable)) => cpython::run_interpreter(arguments, &home, &executable, |py| {
             cpython::set_hook(Hook::Remap, wrap_pyfunction!(remap::gc_remap::remap, py)?.into_any());
+            reload::start(py, &home)?;
             prepare(py)
         }),
         Err(failure) => {

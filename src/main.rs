@@ -7,4 +7,5 @@ mod dap;
 mod debug;
 mod host;
 mod hot;
+mod reload;
 mod remap;

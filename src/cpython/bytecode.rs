@@ -49,6 +49,7 @@ impl Instruction {
 
 /// An entry of the exception table.
 pub struct Handler {
+    #[allow(dead_code)]
     pub covers: std::ops::Range<usize>,
     pub target: usize,
     /// The stack's height at `target`.

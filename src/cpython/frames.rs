@@ -106,6 +106,20 @@ pub(super) fn running_values(py: Python<'_>) -> Vec<Obj<'_>> {
     running_slots(py).into_iter().filter_map(|(slot, _)| unsafe { own_if_any(py, *slot) }).collect()
 }
 
+/// How many running frames have one of `objects` in a variable.
+pub fn count_holding(py: Python, objects: &AddrSet) -> usize {
+    // SAFETY: the frames are live, and each has a slot for every variable of its code.
+    let holds = |&frame: &Frame| unsafe {
+        (0..code_of(frame).co_nlocalsplus as usize).any(|index| {
+            let value = *first_slot(frame).add(index);
+            let is_cell = !value.is_null() && super::type_of(value) == &raw mut sys::PyCell_Type;
+            objects.contains(&(value as usize))
+                || is_cell && super::referents(&own(py, value)).iter().any(|it| objects.contains(&super::addr(it)))
+        })
+    };
+    frames(py).into_iter().filter(holds).count()
+}
+
 /// A call in progress.
 pub struct Call<'py> {
     pub function: Obj<'py>,

@@ -25,6 +25,7 @@ pub mod tables;
 pub mod threads;
 mod traverse;
 pub mod weakrefs;
+pub mod young;
 
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;

@@ -69,6 +69,7 @@ impl Drop for Exclusive<'_> {
 
 /// Starts a thread of the host's own. It takes none of the program's signals, and `os.fork()` does
 /// not warn about it, so it must hold no lock that a forked child would need.
+#[allow(dead_code)]
 pub fn spawn_hidden(_: Python, name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
     // SAFETY: both sets are initialised before they are read, and the GIL guards the count.
     unsafe {

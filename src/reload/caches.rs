@@ -1,0 +1,161 @@
+//! Results that were computed by code or from values that have changed.
+
+use std::sync::Mutex;
+
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString, PyTuple, PyType, PyWeakrefReference};
+
+use super::changes::Reach;
+use super::loaded::{self, lock};
+use super::report::Place;
+use super::source::Id;
+use super::transaction::Transaction;
+use super::update::Update;
+use super::{bindings, finder, swap};
+use crate::cpython::functions::{self, Lines};
+use crate::cpython::{Obj, classes, instances, referents, weakrefs};
+
+/// Weak references to the `functools.lru_cache` wrappers.
+static CACHES: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
+
+/// Packages whose decorators compile or trace a function, and so never look at its code again.
+const COMPILERS: [&str; 8] = ["numba", "jax", "jaxlib", "torch", "tensorflow", "triton", "taichi", "warp"];
+
+#[pyfunction]
+pub fn cache_created(wrapper: Obj) -> PyResult<()> {
+    let reference = PyWeakrefReference::new(&wrapper)?.into_any().unbind();
+    let mut caches = lock(&CACHES);
+    if caches.len() == caches.capacity() {
+        caches.retain(|it| weakrefs::target(it.bind(wrapper.py())).is_some());
+        let live = caches.len();
+        caches.reserve(live);
+    }
+    caches.push(reference);
+    Ok(())
+}
+
+pub fn stop() {
+    let _caches = std::mem::take(&mut *lock(&CACHES));
+}
+
+/// Each cache around a function of the program's, with that function.
+fn own_caches(py: Python<'_>) -> Vec<(Obj<'_>, Obj<'_>)> {
+    let all: Vec<_> = lock(&CACHES).iter().filter_map(|it| weakrefs::target(it.bind(py))).collect();
+    let is_own = |it: &Obj| functions::globals_of(it).is_some_and(|globals| loaded::record_of(&globals).is_some());
+    all.into_iter()
+        .filter_map(|cache| finder::unwrapped(&cache).filter(is_own).last().map(|function| (cache, function)))
+        .collect()
+}
+
+/// Whether computing `value` again loses nothing, since it has no identity or state.
+fn is_disposable(value: &Obj) -> bool {
+    let is_text = value.is_exact_instance_of::<PyString>() || value.is_exact_instance_of::<PyBytes>();
+    let is_frozen = value.is_exact_instance_of::<PyTuple>() || value.is_exact_instance_of::<PyFrozenSet>();
+    is_text
+        || bindings::is_plain_value(value)
+        || is_frozen && stacker::maybe_grow(64 << 10, 1 << 20, || referents(value).iter().all(is_disposable))
+}
+
+fn results_in<'py>(cache: &Obj<'py>) -> Vec<Obj<'py>> {
+    let own = instances::instance_dict(cache);
+    let parts = referents(cache);
+    let table = parts
+        .iter()
+        .rev()
+        .filter_map(|it| it.cast_exact::<PyDict>().ok())
+        .find(|it| own.as_ref().is_none_or(|own| !own.is(it)));
+    let values: Vec<_> = table.into_iter().flat_map(|table| table.values()).collect();
+    if values.first().is_some_and(crate::cpython::tables::is_cache_link) {
+        // A bounded cache shows the collector its class, and then each entry's key, result and class.
+        parts.into_iter().skip(2).step_by(3).take(values.len()).collect()
+    } else {
+        values
+    }
+}
+
+impl<'py> Transaction<'py> {
+    pub fn clear_edited_caches(&self) {
+        if self.changes.epoch > 0 {
+            let is_edited = |cache: &Obj<'py>| self.changes.is_edited(cache, 0);
+            own_caches(self.py)
+                .iter()
+                .filter(|(cache, _)| is_edited(cache))
+                .for_each(|(cache, _)| drop(cache.call_method0("cache_clear")));
+        }
+    }
+
+    /// An unchanged function that uses what changed would give other results too.
+    pub fn clear_dependent_caches(&mut self) {
+        for (cache, function) in if self.changes.epoch > 0 { own_caches(self.py) } else { Vec::new() } {
+            let results = results_in(&cache);
+            let (Some(code), Some(globals)) = (functions::code_of(&function), functions::globals_of(&function)) else {
+                continue;
+            };
+            let name = functions::qualified_name_of(&code);
+            let class =
+                name.split_once('.').and_then(|(class, _)| globals.get_item(class).ok()??.cast_into::<PyType>().ok());
+            let used =
+                results.first().and_then(|_| self.changes.used_by(&function, class.as_ref(), Reach::Everything, 0));
+            let Some(used) = used else { continue };
+            if results.iter().all(is_disposable) {
+                let _ = cache.call_method0("cache_clear");
+            } else {
+                let place = loaded::file_of(&globals).map(|path| Place { path, line: Lines::of(&code).first as u32 });
+                let message =
+                    format!("`{name}` keeps the objects in its cache, though it uses `{used}`, which changed");
+                self.report.warn(place, message, "call its cache_clear(), or edit it", false);
+            }
+        }
+    }
+
+    /// Deals with the decorators around `edited`, functions of one statement that have taken new code.
+    pub fn refresh_wrappers(
+        &mut self,
+        update: &mut Update<'py>,
+        statement: Id,
+        edited: &[Obj<'py>],
+        line: u32,
+    ) -> PyResult<()> {
+        let outline = &update.new;
+        if !(statement..outline[statement].end)
+            .any(|id| outline[id].line == line && !outline[id].decorators().is_empty())
+        {
+            return Ok(());
+        }
+        let way = finder::search(&swap::results(update, statement), &update.module.globals, |object| {
+            edited.iter().any(|it| it.is(object))
+        });
+        for layer in way.iter().flat_map(|way| &way[..way.len() - 1]).filter(|it| !it.is_instance_of::<PyType>()) {
+            let module = functions::globals_of(layer).map_or_else(
+                || classes::class_dict(&layer.get_type()).get_item("__module__"),
+                |it| it.get_item("__name__"),
+            )?;
+            let module =
+                module.and_then(|it| it.extract::<String>().ok()).unwrap_or_else(|| classes::c_name(&layer.get_type()));
+            if COMPILERS.contains(&module.split('.').next().unwrap_or_default()) {
+                update.unapplied.insert(line);
+            }
+            self.changes.mark(layer, super::changes::Mark::Edited);
+            let cells =
+                functions::cells_of(layer).into_iter().filter_map(|(name, cell)| Some((name, referents(&cell).pop()?)));
+            let attributes = if functions::is_function(layer) {
+                functions::attributes_of(layer)
+            } else {
+                instances::instance_dict(layer)
+            };
+            let attributes =
+                attributes.into_iter().flatten().filter_map(|(name, value)| Some((name.extract().ok()?, value)));
+            let is_cache = |name: &str| ["cache", "memo"].iter().any(|word| name.to_lowercase().contains(word));
+            for (_, table) in cells.chain(attributes).filter(|(name, _)| is_cache(name)) {
+                if let Ok(table) = table.cast::<PyDict>() {
+                    let base = classes::solid_base(&table.get_type());
+                    base.call_method1("clear", (table,))?;
+                    // What the new code computes must not outlive a failed reload either.
+                    let table = table.clone();
+                    self.journal.on_undo(move || base.call_method1("clear", (table,)).map(drop));
+                }
+            }
+        }
+        Ok(())
+    }
+}

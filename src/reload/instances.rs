@@ -1,0 +1,200 @@
+//! Gives existing instances what their class's new text would have given them.
+
+use std::collections::BTreeMap;
+
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyString, PyType};
+
+use super::journal::Journal;
+use super::report::{Error, Place};
+use super::transaction::Transaction;
+use crate::cpython::instances::Attributes;
+use crate::cpython::{AddrMap, AddrSet, Class, Dict, Obj, addr, classes, runtime};
+use crate::remap::{Remap, name_of};
+
+/// Where the value of a new attribute comes from.
+pub enum Source<'py> {
+    Value(Obj<'py>),
+    Factory(Obj<'py>),
+    /// An expression's code, and the globals to evaluate it in.
+    Literal(Obj<'py>, Dict<'py>),
+    /// Only the class's `__reload__` can supply it.
+    Unknown,
+}
+
+/// What a class's change means for its instances.
+pub struct Reshaping<'py> {
+    pub class: Class<'py>,
+    pub module: String,
+    pub place: Place,
+    pub added: Vec<(String, Source<'py>)>,
+    /// The values of `cached_property` methods that were edited.
+    pub stale: Vec<String>,
+}
+
+/// The fields of a dataclass or an attrs class, each with its default.
+pub fn fields_of<'py>(class: &Class<'py>) -> PyResult<Vec<(String, Source<'py>)>> {
+    let is_absent = |value: &Obj| ["_MISSING_TYPE", "_Nothing"].contains(&name_of(&value.get_type()).as_str());
+    let mut fields = Vec::new();
+    for (name, field) in classes::lookup(class, "__dataclass_fields__")
+        .and_then(|it| it.cast_into::<PyDict>().ok())
+        .into_iter()
+        .flatten()
+    {
+        if field.getattr("_field_type")?.getattr("name")?.eq("_FIELD")? {
+            let (default, factory) = (field.getattr("default")?, field.getattr("default_factory")?);
+            let source = if !is_absent(&default) {
+                Source::Value(default)
+            } else if is_absent(&factory) {
+                Source::Unknown
+            } else {
+                Source::Factory(factory)
+            };
+            fields.push((name.extract()?, source));
+        }
+    }
+    for field in classes::lookup(class, "__attrs_attrs__").and_then(|it| it.try_iter().ok()).into_iter().flatten() {
+        let field = field?;
+        let default = field.getattr("default")?;
+        let source = match name_of(&default.get_type()).as_str() {
+            "Factory" if !default.getattr("takes_self")?.is_truthy()? => Source::Factory(default.getattr("factory")?),
+            "Factory" | "_Nothing" => Source::Unknown,
+            _ => Source::Value(default),
+        };
+        fields.push((field.getattr("name")?.extract()?, source));
+    }
+    Ok(fields)
+}
+
+/// The instances of one class, and the way to their attributes.
+struct Group<'py> {
+    class: Class<'py>,
+    attributes: std::rc::Rc<Attributes<'py>>,
+    members: Vec<Obj<'py>>,
+}
+
+impl<'py> Group<'py> {
+    /// Whether `self.NAME = ...` would go through a property or the like.
+    fn is_intercepted(&self, name: &str) -> bool {
+        classes::lookup(&self.class, name).is_some_and(|it| {
+            classes::c_name(&it.get_type()) != "member_descriptor"
+                && classes::lookup(&it.get_type(), "__set__").is_some()
+        })
+    }
+
+    fn set(
+        &self,
+        instance: &Obj<'py>,
+        name: &Obj<'py>,
+        value: Option<&Obj<'py>>,
+        former: Option<Obj<'py>>,
+        journal: &mut Journal<'py>,
+    ) -> PyResult<()> {
+        if self.attributes.set(instance, name, value)? {
+            let (attributes, instance, name) = (self.attributes.clone(), instance.clone(), name.clone());
+            journal.on_undo(move || attributes.set(&instance, &name, former.as_ref()).map(drop));
+        }
+        Ok(())
+    }
+
+    fn fill(&self, reshaping: &Reshaping<'py>, journal: &mut Journal<'py>) -> PyResult<()> {
+        let py = self.class.py();
+        for (name, source) in reshaping.added.iter().filter(|(name, _)| !self.is_intercepted(name)) {
+            let key = PyString::intern(py, name).into_any();
+            for instance in self.members.iter().filter(|it| self.attributes.get(it, name).is_none()) {
+                let value = match source {
+                    Source::Value(value) => value.clone(),
+                    Source::Factory(factory) => factory.call0()?,
+                    Source::Literal(code, globals) => runtime::execute(code, globals, &PyDict::new(py))?,
+                    Source::Unknown => break,
+                };
+                self.set(instance, &key, Some(&value), None, journal)?;
+            }
+        }
+        for name in &reshaping.stale {
+            for (instance, former) in self.members.iter().filter_map(|it| Some((it, self.attributes.get(it, name)?))) {
+                self.set(instance, PyString::intern(py, name).as_any(), None, Some(former), journal)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn run_hook(&self, journal: &mut Journal<'py>) -> PyResult<()> {
+        let Some(hook) = classes::lookup(&self.class, "__reload__") else { return Ok(()) };
+        for instance in &self.members {
+            let (attributes, object, before) =
+                (self.attributes.clone(), instance.clone(), self.attributes.all(instance));
+            journal.on_undo(move || {
+                let now = attributes.all(&object);
+                now.iter().try_for_each(|(name, _)| attributes.set(&object, name, None).map(drop))?;
+                before.iter().try_for_each(|(name, value)| attributes.set(&object, name, Some(value)).map(drop))
+            });
+            hook.call_method1("__get__", (instance, &self.class))?.call0()?;
+        }
+        Ok(())
+    }
+}
+
+impl<'py> Transaction<'py> {
+    /// The instances in `fresh` were made by the new code, and need nothing.
+    pub fn update_instances(&mut self, remap: &Remap<'py>, fresh: &AddrSet) -> Result<(), Error> {
+        let mut places = AddrMap::default();
+        let mut groups: Vec<Group> = Vec::new();
+        for instance in remap.instances.iter().filter(|it| !fresh.contains(&addr(it)) && !it.is_instance_of::<PyType>())
+        {
+            let place = *places.entry(instance.get_type_ptr() as usize).or_insert(groups.len());
+            if place == groups.len() {
+                let class = instance.get_type();
+                groups.push(Group { attributes: Attributes::of(&class).into(), class, members: Vec::new() });
+            }
+            groups[place].members.push(instance.clone());
+        }
+        let concerns = |reshaping: &Reshaping<'py>, group: &Group<'py>| {
+            remap.current(&reshaping.class).cast().is_ok_and(|it| classes::is_subclass(&group.class, it))
+        };
+        let (py, reshapings) = (self.py, &self.reshapings);
+        let blame = |reshaping: &Reshaping<'py>, cause| {
+            Error::raised(py, &reshaping.module, Some(reshaping.place.clone()), cause)
+        };
+        for (reshaping, group) in reshapings
+            .iter()
+            .flat_map(|it| groups.iter().map(move |group| (it, group)))
+            .filter(|(it, group)| concerns(it, group))
+        {
+            group.fill(reshaping, &mut self.journal).map_err(|cause| blame(reshaping, cause))?;
+        }
+        remap.rehash_what_can_be()?;
+
+        for group in &groups {
+            if let Some(reshaping) = reshapings.iter().find(|it| concerns(it, group)) {
+                group.run_hook(&mut self.journal).map_err(|cause| blame(reshaping, cause))?;
+            }
+        }
+        for reshaping in reshapings {
+            let mut lacking = BTreeMap::<&str, usize>::new();
+            for group in groups.iter().filter(|group| concerns(reshaping, group)) {
+                let is_left_to_hook =
+                    |name: &str| group.is_intercepted(name) && classes::lookup(&group.class, "__reload__").is_some();
+                for (name, _) in reshaping.added.iter().filter(|(name, _)| !is_left_to_hook(name)) {
+                    *lacking.entry(name).or_default() +=
+                        group.members.iter().filter(|it| group.attributes.get(it, name).is_none()).count();
+                }
+            }
+            for (name, count) in lacking.into_iter().filter(|(_, count)| *count > 0) {
+                let class = name_of(&reshaping.class);
+                let objects = if count == 1 {
+                    format!("1 existing `{class}` object has")
+                } else {
+                    format!("{count} existing `{class}` objects have")
+                };
+                self.report.warn(
+                    Some(reshaping.place.clone()),
+                    format!("{objects} no `{name}`"),
+                    "set it in a `__reload__(self)` method of the class",
+                    false,
+                );
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,357 @@
+//! Names that several statements bind, or that no statement binds any more.
+//!
+//! A statement that runs again must see each name as it was at that point of the module, and must
+//! not leave its own value in a name that a later statement owns.
+
+use std::cell::OnceCell;
+
+use pyo3::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Pass;
+use crate::cpython::Obj;
+use crate::reload::bindings::{Binding, same_value};
+use crate::reload::facts::State;
+use crate::reload::report::{Action, Decision, Error};
+use crate::reload::source::{Id, Kind};
+use crate::reload::update::Update;
+use crate::reload::{finder, journal, loaded};
+
+/// The new statements that bind each name, and the last old one that did.
+type Binders<'a> = FxHashMap<&'a str, (Vec<Id>, Option<Id>)>;
+
+pub struct Names<'a> {
+    binders: OnceCell<Binders<'a>>,
+    /// The names that have been disturbed, each with the statement whose value it has now, if any.
+    /// Every other name has the program's own value.
+    holders: FxHashMap<&'a str, Option<Id>>,
+    old_has_successor: FxHashMap<Id, Id>,
+}
+
+impl Names<'_> {
+    pub fn of(update: &Update) -> Self {
+        let pairs = update
+            .new
+            .module_level()
+            .filter(|_| update.is_edited)
+            .filter_map(|id| Some((update.matches[id].old()?, id)));
+        Self { binders: OnceCell::new(), holders: FxHashMap::default(), old_has_successor: pairs.collect() }
+    }
+}
+
+fn has_run(state: State) -> bool {
+    matches!(state, State::Ran | State::Running)
+}
+
+impl<'a, 'py> Pass<'a, 'py> {
+    fn binders(&self, name: &str) -> (&[Id], Option<Id>) {
+        let all = self.names.binders.get_or_init(|| {
+            let mut all = Binders::default();
+            for id in self.new.module_level() {
+                self.new[id].uses.binds.iter().for_each(|name| all.entry(name).or_default().0.push(id));
+            }
+            for id in self.old.module_level().filter(|&id| has_run(self.update.old.facts[id].state)) {
+                self.old[id].uses.binds.iter().for_each(|name| all.entry(name).or_default().1 = Some(id));
+            }
+            all
+        });
+        all.get(name).map_or((&[], None), |(binders, last)| (binders, *last))
+    }
+
+    /// The last statement before `end` that has bound `name`.
+    pub(super) fn last_binder(&self, name: &str, end: Id) -> Option<Id> {
+        self.binders(name).0.iter().copied().rfind(|&id| id < end && has_run(self.facts[id].state))
+    }
+
+    /// Whether the program's own value of `name` descends from this statement's.
+    pub(super) fn owns(&self, id: Id, name: &str) -> bool {
+        self.update.matches[id].old().is_some_and(|former| self.binders(name).1 == Some(former))
+    }
+
+    /// Whether a statement that ran in this pass gave `name` its present value.
+    pub(super) fn is_renewed(&self, name: &str) -> bool {
+        self.names.holders.get(name).is_some_and(|holder| holder.is_some_and(|id| self.ran.contains(&id)))
+    }
+
+    pub(super) fn earlier(&self, name: &str) -> Option<Obj<'py>> {
+        self.before.get_item(name).ok().flatten()
+    }
+
+    /// What an old statement bound `name` to, if that is still known.
+    pub(super) fn recorded(&self, former: Id, name: &str) -> Option<Obj<'py>> {
+        let value = self.update.old.facts[former].binding(name)?.value(self.py, self.earlier(name))?;
+        Some(self.tx.pairs.current(&value))
+    }
+
+    pub(super) fn put_state_back(&mut self, name: &str) -> PyResult<()> {
+        self.names.holders.remove(name);
+        self.tx.changes.unvalue(self.globals, name);
+        journal::put(self.globals, name, self.earlier(name).map(|it| self.tx.pairs.current(&it)).as_ref())
+    }
+
+    /// Records that a statement has just bound `name`. If its value is what it was, the change is
+    /// none, and `keeps_state` lets the program's own value stay.
+    pub(super) fn note_bound(&mut self, id: Id, name: &'a str, former: Option<Id>, keeps_state: bool) -> PyResult<()> {
+        self.names.holders.insert(name, Some(id));
+        let is_same = former
+            .and_then(|former| self.recorded(former, name))
+            .zip(self.get(name))
+            .is_some_and(|(old, new)| same_value(&old, &new));
+        let is_deleted = self.get(name).is_none() && self.earlier(name).is_none();
+        if !is_same && !is_deleted {
+            self.tx.changes.value(self.globals, name);
+        } else if keeps_state && self.owns(id, name) {
+            self.put_state_back(name)?;
+        } else if self.binders(name).1 == former {
+            self.tx.changes.unvalue(self.globals, name);
+        }
+        Ok(())
+    }
+
+    /// A star import has a new value for `name`, which a later statement binds too.
+    pub(super) fn offer(&mut self, name: &str) {
+        if let Some(name) =
+            self.binders(name).0.first().and_then(|&id| self.new[id].uses.binds.iter().find(|it| *it == name))
+        {
+            self.names.holders.insert(name, None);
+            self.tx.changes.value(self.globals, name);
+        }
+    }
+
+    /// A statement that does not run keeps its facts, and takes back the names that others disturbed.
+    pub(super) fn keep(&mut self, id: Id) -> Result<(), Error> {
+        if let Some(fact) = self.update.old_fact(id) {
+            let own = &mut self.facts[id];
+            (own.state, own.bindings, own.origin, own.is_outdated) =
+                (fact.state, fact.bindings.clone(), fact.origin, fact.is_outdated);
+        }
+        if !self.names.holders.is_empty() {
+            for name in self.new[id].uses.binds.iter() {
+                if self.names.holders.contains_key(name.as_str()) && self.owns(id, name) {
+                    self.put_state_back(name)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the names that statement `id` reads be as they were just before `point`.
+    pub(super) fn prepare_reads(&mut self, id: Id, point: Id) -> Result<(), Error> {
+        let end = if self.new[id].is_class() { self.new[id].end } else { id + 1 };
+        let reads =
+            self.new.statements[id..end].iter().flat_map(|it| &it.uses.reads).filter(|read| !read.is_class_local);
+        let mut seen = FxHashSet::default();
+        for name in reads.map(|read| read.path[0].as_str()).filter(|name| seen.insert(*name)) {
+            self.rewind(name, point)?;
+            if let Some(value) = self.get(name).filter(|it| self.tx.pairs.has(it)) {
+                journal::put(self.globals, name, Some(&self.tx.pairs.current(&value)))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn rewind(&mut self, name: &'a str, point: Id) -> Result<(), Error> {
+        let Some(binder) = self.last_binder(name, point) else {
+            // `open = wrap(open)` reads the built-in.
+            let is_shadowed = self.binders(name).0.contains(&point) && self.py.import("builtins")?.hasattr(name)?;
+            let imported =
+                self.binders(name).0.iter().any(|&id| id >= point).then(|| self.star_value(name, point)).flatten();
+            if is_shadowed || imported.is_some() {
+                self.names.holders.insert(name, None);
+                journal::put(self.globals, name, imported.as_ref())?;
+            }
+            return Ok(());
+        };
+        match self.names.holders.get(name) {
+            Some(&holder) if holder == Some(binder) => Ok(()),
+            None if self.owns(binder, name) || !self.update.old_state(binder).eq(&State::Ran) => Ok(()),
+            _ => self.restore(binder, name, point),
+        }
+    }
+
+    /// Gives `name` the value that it had from `binder` until just before `point`.
+    fn restore(&mut self, binder: Id, name: &'a str, point: Id) -> Result<(), Error> {
+        if self.owns(binder, name) && !self.ran.contains(&binder) {
+            return Ok(self.put_state_back(name)?);
+        }
+        let statement = &self.new[binder];
+        let binding = self.facts[binder].binding(name).filter(|_| !matches!(statement.kind, Kind::Loop));
+        let value = binding.and_then(|it| it.value(self.py, self.earlier(name))).map(|it| self.tx.pairs.current(&it));
+        let is_intact = value
+            .as_ref()
+            .is_some_and(|it| !binding.is_some_and(Binding::is_opaque) || !finder::is_mutable_container(it));
+        let is_harmless = match statement.kind {
+            Kind::Assignment { is_empty_container, .. } => is_empty_container || !statement.uses.has_effects,
+            Kind::Import { .. } | Kind::ImportFrom { .. } | Kind::Function { .. } | Kind::Other => {
+                !statement.uses.has_effects
+            }
+            _ => false,
+        };
+        if !is_intact && is_harmless {
+            self.replay(binder)?;
+            let builders = self.new.module_level().filter(|&id| {
+                id > binder && id < point && self.facts[id].state == State::Ran && self.builds_on(id, name)
+            });
+            return builders.collect::<Vec<_>>().into_iter().try_for_each(|id| self.replay(id));
+        }
+        if !is_intact && point != Id::MAX {
+            let message = format!(
+                "`{}` ran with the present `{name}`, since the value that it had at this point is gone",
+                self.new.describe(point)
+            );
+            self.warn(point, message, "restart the program if that matters", false);
+        }
+        self.names.holders.insert(name, Some(binder));
+        Ok(journal::put(self.globals, name, value.or(self.earlier(name)).as_ref())?)
+    }
+
+    /// Runs a harmless statement again, only for a value that a later one needs.
+    fn replay(&mut self, id: Id) -> Result<(), Error> {
+        stacker::maybe_grow(128 << 10, 1 << 20, || self.prepare_reads(id, id))?;
+        let code = self.code_of(id)?;
+        loaded::observe(&code, self.globals).map_err(|cause| self.failure(id, cause))?;
+        self.names.holders.extend(self.new[id].uses.binds.iter().map(|name| (name.as_str(), Some(id))));
+        Ok(())
+    }
+
+    /// Unbinds what an old statement bound, apart from the names in `still`.
+    fn unbind(&mut self, former: Id, still: &[String], reason: &str) -> Result<(), Error> {
+        let statement = &self.old[former];
+        let place = self.update.module.place(statement.line);
+        let names: Vec<&'a str> =
+            statement.uses.binds.iter().filter(|name| !still.contains(name)).map(String::as_str).collect();
+        for &name in &names {
+            if statement.is_definition() {
+                self.displaced.insert(name, former);
+            }
+            if self.binders(name).1 == Some(former) && !self.is_renewed(name) {
+                self.names.holders.insert(name, None);
+            }
+            self.tx.changes.value(self.globals, name);
+            if self.binders(name).0.is_empty() {
+                self.remove_name(name)?;
+            }
+        }
+        if let Kind::ImportFrom { module, names } = &statement.kind
+            && names.is_empty()
+            && still.is_empty()
+        {
+            self.remove_star_import(module)?;
+        }
+        if let Kind::Assignment { annotated: Some(name), .. } = &statement.kind {
+            let is_annotated =
+                |id: Id| matches!(&self.new[id].kind, Kind::Assignment { annotated: Some(it), .. } if it == name);
+            if let Some(annotations) =
+                self.get("__annotations__").filter(|_| !self.new.module_level().any(is_annotated))
+            {
+                let _ = annotations.del_item(name);
+            }
+        }
+        if still.is_empty() && !statement.is_block() && !matches!(statement.kind, Kind::Nothing) {
+            let (module, name) = (self.update.module.name.clone(), self.old.describe(former));
+            if super::reasons::leaves_traces(statement) {
+                let message = format!("`{name}` is gone, but what it did when it ran is not undone");
+                self.tx.report.warn(
+                    Some(place.clone()),
+                    message,
+                    "undo it in a new statement, or restart the program",
+                    false,
+                );
+            }
+            self.tx.report.decisions.push(Decision {
+                module,
+                place,
+                statement: name,
+                action: Action::Removed,
+                reason: reason.into(),
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove_name(&mut self, name: &str) -> PyResult<()> {
+        // The import system binds a package's submodules, whatever its statements do.
+        let submodule =
+            crate::remap::class_caches::loaded_module(self.py, &format!("{}.{name}", self.update.module.name));
+        let is_preset = ["__doc__"].contains(&name).then(|| self.py.None().into_bound(self.py));
+        if !["__name__", "__file__", "__spec__", "__loader__", "__package__", "__path__", "__builtins__"]
+            .contains(&name)
+        {
+            journal::put(self.globals, name, submodule.or(is_preset).as_ref())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_bound_by_statement(&self, name: &str) -> bool {
+        !self.binders(name).0.is_empty()
+    }
+
+    /// Deals with the old statements that are gone, or that bind less than they did.
+    pub(super) fn remove_statements(&mut self) -> Result<(), Error> {
+        for former in self.old.module_level().filter(|_| self.update.is_edited) {
+            match (self.update.old.facts[former].state, self.names.old_has_successor.get(&former)) {
+                (State::Ran, None) => self.unbind(former, &[], "it is no longer in the source")?,
+                (State::Ran, Some(&id))
+                    if self.update.matches[id].is_edited() && !self.new[id].uses.binds.is_empty() =>
+                {
+                    self.unbind(former, &self.new[id].uses.binds, "")?;
+                }
+                (State::Running | State::Pending, None)
+                    if !self.old[former].is_block() && !matches!(self.old[former].kind, Kind::Nothing) =>
+                {
+                    let message = format!(
+                        "`{}` was removed, but the module is still running its old text, which has it",
+                        self.old.describe(former)
+                    );
+                    let place = Some(self.update.module.place(self.old[former].line));
+                    let warning = crate::reload::report::Warning {
+                        place,
+                        message,
+                        hint: "restart the program to apply that edit".into(),
+                        needs_restart: true,
+                    };
+                    self.tx.plans.unreached.push((self.globals.clone().into_any(), warning));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A statement that control does not reach.
+    pub(super) fn skip(&mut self, id: Id) -> Result<(), Error> {
+        for id in std::iter::once(id).chain(self.new.inside(id).filter(|_| self.new[id].is_block())) {
+            self.facts[id].state = State::Skipped;
+            if let Some(former) = self.update.matches[id].old().filter(|_| self.update.old_state(id) == State::Ran) {
+                self.unbind(former, &[], "it is no longer reached")?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves each disturbed name with the value of the last statement that binds it.
+    pub(super) fn settle_names(&mut self) -> Result<(), Error> {
+        let mut names: Vec<_> = self.names.holders.keys().copied().collect();
+        names.sort_unstable();
+        for name in names {
+            let Some(&holder) = self.names.holders.get(name) else { continue };
+            match self.last_binder(name, Id::MAX) {
+                None => self.remove_name(name)?,
+                // A running loop goes on from an edited value.
+                Some(last)
+                    if self.facts[last].state == State::Running
+                        && self.is_renewed(name)
+                        && self.tx.changes.has_value(self.globals, name, self.since) => {}
+                Some(last) if holder == Some(last) && (self.ran.contains(&last) || !self.owns(last, name)) => {}
+                Some(last) => self.restore(last, name, Id::MAX)?,
+            }
+        }
+        for (name, former) in std::mem::take(&mut self.displaced) {
+            let origin = (!self.old[former].decorators().is_empty() && !self.old[former].is_class())
+                .then(|| (name.to_string(), self.update.module.place(self.old[former].line)));
+            let object = self.recorded(former, name).filter(|it| !crate::reload::bindings::is_plain_value(it));
+            self.tx.removed_objects.extend(object.map(|object| (object, origin)));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,143 @@
+//! Why an unchanged statement is affected by a change, and whether it may run again.
+
+use std::fmt::{self, Display};
+
+use pyo3::prelude::*;
+
+use super::Pass;
+use crate::cpython::{Class, Obj, classes};
+use crate::reload::changes::{Effect, Reach};
+use crate::reload::finder;
+use crate::reload::report::Action;
+use crate::reload::source::{Id, Kind, Read, Statement, Usage, mangle};
+
+/// Calls that only say something. They have no result to go stale, and nothing to undo.
+const MESSAGES: [&str; 10] =
+    ["print", "pprint", "debug", "info", "warning", "warn", "error", "exception", "critical", "sleep"];
+
+pub struct Cause {
+    pub effect: Effect,
+    pub name: String,
+    /// Whether the statement names it itself, rather than a function that it calls.
+    pub is_direct: bool,
+    /// Whether it no longer exists.
+    pub is_gone: bool,
+}
+
+impl Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (verb, fate) = match self.effect {
+            _ if self.is_gone => ("reads", "is gone"),
+            Effect::Value if self.is_direct => ("reads", "changed"),
+            Effect::Value => ("calls code that reads", "changed"),
+            Effect::Behaviour | Effect::Constructor => ("calls", "was edited"),
+        };
+        write!(f, "it {verb} `{}`, which {fate}", self.name)
+    }
+}
+
+fn is_message(statement: &Statement) -> bool {
+    matches!(&statement.kind, Kind::Call { callee } if callee.last().is_some_and(|name| MESSAGES.contains(&name.as_str())))
+}
+
+/// Whether a statement changes something other than the names that it binds.
+pub fn leaves_traces(statement: &Statement) -> bool {
+    match statement.kind {
+        Kind::Call { .. } => !is_message(statement),
+        Kind::Assignment { .. } => {
+            statement.uses.binds.is_empty() && !(statement.uses.stores.is_empty() && statement.uses.mutates.is_empty())
+        }
+        _ => false,
+    }
+}
+
+impl<'py> Pass<'_, 'py> {
+    /// What a read starts from. `class` is the one whose body it is in.
+    pub(super) fn root_of(&self, read: &Read, class: Option<&Class<'py>>) -> Option<Obj<'py>> {
+        let found = match class.filter(|_| read.is_class_local) {
+            Some(class) => classes::class_dict(class)
+                .get_item(mangle(&class.name().ok()?.to_string_lossy(), &read.path[0]))
+                .ok()?,
+            None => self.get(&read.path[0]),
+        };
+        found.map(|it| self.tx.pairs.current(&it))
+    }
+
+    fn cause_in(&self, read: &Read, class: Option<&Class<'py>>, is_definition: bool) -> Option<Cause> {
+        let (changes, root) = (&self.tx.changes, self.root_of(read, class));
+        let direct = |effect, name: String, is_gone| Cause { effect, name, is_direct: true, is_gone };
+        if !read.is_class_local && changes.has_value(self.globals, &read.path[0], self.since) {
+            let is_builtin =
+                self.py.import("builtins").and_then(|it| it.hasattr(read.path[0].as_str())).unwrap_or(false);
+            return Some(direct(
+                Effect::Value,
+                read.path[0].clone(),
+                root.is_none() && !is_builtin && !self.is_bound_by_statement(&read.path[0]),
+            ));
+        }
+        let root = root?;
+        if let Some(effect) = changes.effect(root.clone(), &read.path[1..], read.usage, self.since) {
+            let is_gone = root.cast::<PyModule>().is_ok_and(|it| {
+                read.path.get(1).is_some_and(|name| {
+                    ![name, "__getattr__"].iter().any(|name| it.dict().contains(*name).unwrap_or(true))
+                })
+            });
+            return Some(direct(effect, read.path.join("."), is_gone));
+        }
+        let callee = changes
+            .resolve(Some(root), &read.path[1..])
+            .filter(|_| read.usage == Usage::Call && changes.has_any_value())?;
+        let used = |reach| changes.used_by(&callee, None, reach, self.since);
+        let name = used(Reach::Values).or_else(|| used(Reach::Registries).filter(|_| is_definition))?;
+        Some(Cause { effect: Effect::Value, name, is_direct: false, is_gone: false })
+    }
+
+    /// The weightiest change among what a statement reads.
+    pub(super) fn cause(&self, id: Id, class: Option<&Class<'py>>) -> Option<Cause> {
+        let statement = &self.new[id];
+        let reads = statement.uses.reads.iter().filter(|_| self.tx.changes.epoch > self.since);
+        let causes = reads.filter_map(|read| self.cause_in(read, class, statement.is_definition()));
+        // An instance follows its class's edits by itself, unless it is a decorator that has had its say.
+        causes
+            .filter(|it| {
+                it.effect > Effect::Constructor || statement.is_definition() && !statement.decorators().is_empty()
+            })
+            .max_by_key(|it| (it.is_gone, it.effect, it.is_direct))
+    }
+
+    /// Whether a statement does nothing but add to the built-in container in `name`.
+    pub(super) fn builds_on(&self, id: Id, name: &str) -> bool {
+        let uses = &self.new[id].uses;
+        let is_method = |read: &Read| read.path.len() == 2 && read.path[0] == name;
+        let has_other_call = uses.reads.iter().any(|read| read.usage == Usage::Call && !is_method(read));
+        let is_simple = matches!(self.new[id].kind, Kind::Call { .. } | Kind::Assignment { .. } | Kind::Other);
+        is_simple && !has_other_call && uses.binds.is_empty() && uses.mutates.iter().any(|path| path == &[name])
+    }
+
+    pub(super) fn must_follow(&self, id: Id, cause: &Cause) -> bool {
+        let statement = &self.new[id];
+        let is_fresh =
+            |name: &str| self.is_renewed(name) && self.get(name).is_some_and(|it| finder::is_mutable_container(&it));
+        let fills_fresh =
+            || statement.uses.mutates.iter().any(|path| is_fresh(&path[0]) && self.builds_on(id, &path[0]));
+        let is_repeatable = !statement.uses.has_effects || self.repeats_calls || fills_fresh();
+        !cause.is_gone && (statement.is_definition() || cause.effect == Effect::Value && is_repeatable)
+    }
+
+    pub(super) fn warn_kept(&mut self, id: Id, cause: &Cause) {
+        self.decide(id, Action::Kept, &cause.to_string());
+        if is_message(&self.new[id]) {
+            return;
+        }
+        let (name, what) = (
+            self.new.qualified(id),
+            if self.new[id].uses.binds.is_empty() { "did not run again" } else { "keeps its value" },
+        );
+        let hint = if cause.is_gone {
+            "a fresh start would fail here, so change this statement too"
+        } else {
+            "edit the statement to run it again"
+        };
+        self.warn(id, format!("`{name}` {what}, though {cause}"), hint, false);
+    }
+}

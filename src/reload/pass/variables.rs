@@ -1,0 +1,207 @@
+//! Runs a statement that is no definition, and works out what it changed.
+
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyType};
+
+use super::{Pass, reasons};
+use crate::cpython::instances::Attributes;
+use crate::cpython::young::Moment;
+use crate::cpython::{Obj, addr, classes, referents};
+use crate::reload::bindings::{self, same_value};
+use crate::reload::changes::Mark;
+use crate::reload::facts::State;
+use crate::reload::report::Error;
+use crate::reload::source::diff::Match;
+use crate::reload::source::{Id, Kind};
+use crate::reload::{api, finder, journal, loaded};
+
+/// A container longer than this is not copied, so a failed reload leaves what was added to it.
+const LONGEST_COPY: usize = 100_000;
+
+/// Something that a statement may write to, as it was before.
+enum Watched<'py> {
+    Attribute { owner: Obj<'py>, name: String, value: Option<Obj<'py>> },
+    Container { object: Obj<'py>, parts: Vec<Obj<'py>>, length: Option<usize> },
+}
+
+fn own_attribute<'py>(owner: &Obj<'py>, name: &str) -> Option<Obj<'py>> {
+    match owner.cast::<PyType>() {
+        Ok(class) => classes::class_dict(class).get_item(name).ok()?,
+        Err(_) => Attributes::of(&owner.get_type()).get(owner, name),
+    }
+}
+
+impl<'a, 'py> Pass<'a, 'py> {
+    pub(super) fn assign(&mut self, id: Id, reason: &str) -> Result<(), Error> {
+        let (statement, matched) = (&self.new[id], self.update.matches[id]);
+        let code = self.begin(id, reason)?;
+        let former = matched.old().filter(|_| self.update.old_state(id) == State::Ran);
+        if matches!(statement.kind, Kind::Import { .. } | Kind::ImportFrom { .. }) {
+            self.before_import()?;
+        }
+        let watched = self.watch(id)?;
+        let moment = Moment::now(self.py);
+        let bindings = loaded::observe(&code, self.globals).map_err(|cause| self.failure(id, cause))?;
+        (self.facts[id].state, self.facts[id].bindings) = (State::Ran, bindings);
+        self.ran.insert(id);
+        self.compare(id, watched);
+
+        for name in &statement.uses.binds {
+            if let Some((old, new)) = former.and_then(|former| self.recorded(former, name)).zip(self.get(name)) {
+                self.pair_values(id, name, &old, &new, &moment)?;
+            }
+            let is_unedited = !matched.is_edited() && !self.update.is_full || self.is_same_import(id, name);
+            self.note_bound(id, name, former, is_unedited)?;
+            if self.is_same_import(id, name) && self.owns(id, name) {
+                self.keep_imported(id, name)?;
+            }
+        }
+        if let Kind::ImportFrom { module, names } = &statement.kind
+            && names.is_empty()
+        {
+            self.note_star_import(id, module)?;
+        }
+        if let (Match::Changed(former), Kind::Call { .. }) = (matched, &statement.kind)
+            && self.update.old_state(id) == State::Ran
+            && reasons::leaves_traces(statement)
+        {
+            let is_on_fresh = statement.uses.mutates.iter().any(|path| self.is_renewed(&path[0]));
+            if !is_on_fresh && !self.update.is_full {
+                let message = format!(
+                    "`{}` ran, and what `{}` did before it is not undone",
+                    self.new.describe(id),
+                    self.old.describe(former)
+                );
+                self.warn(id, message, "restart the program if that matters", false);
+            }
+        }
+        Ok(())
+    }
+
+    /// A class that a factory such as `namedtuple` makes is a definition, and so is a remappable instance.
+    fn pair_values(
+        &mut self,
+        id: Id,
+        name: &str,
+        old: &Obj<'py>,
+        new: &Obj<'py>,
+        moment: &Moment<'py>,
+    ) -> Result<(), Error> {
+        let is_fresh =
+            || self.new[id].uses.has_effects && moment.made_since().is_none_or(|made| made.iter().any(|it| it.is(new)));
+        let was_made_here = || self.update.matches[id].old().is_some_and(|former| self.old[former].uses.has_effects);
+        let is_remappable = |it: &Obj<'py>| {
+            classes::lookup(
+                &self.tx.pairs.current(&it.get_type()).cast_into().expect("a class stays one"),
+                api::REMAPPABLE,
+            )
+            .is_some()
+        };
+        match (old.cast::<PyType>(), new.cast::<PyType>()) {
+            (Ok(old), Ok(new)) => {
+                let is_same_class = old.name()?.to_string() == new.name()?.to_string() || old.name()? == name;
+                if is_same_class
+                    && bindings::is_defined_in(old, self.globals)
+                    && was_made_here()
+                    && is_fresh()
+                    && self.tx.pair(old, new)
+                {
+                    self.pair_enum_members(old, new)?;
+                    self.note_instances(id, old, new, Vec::new())?;
+                    self.tx.changes.name(name);
+                    self.tx.new_objects.push(new.clone().into_any());
+                }
+            }
+            (Err(_), Err(_))
+                if self.tx.pairs.current(&old.get_type()).is_instance_of::<PyType>()
+                    && is_remappable(old)
+                    && is_remappable(new)
+                    && was_made_here()
+                    && is_fresh() =>
+            {
+                self.tx.pair(old, new);
+                self.tx.changes.name(name);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn object_at(&self, path: &[String]) -> Option<Obj<'py>> {
+        let step = |object: Obj<'py>, name: &String| {
+            own_attribute(&object, name).or_else(|| self.tx.changes.resolve(Some(object), std::slice::from_ref(name)))
+        };
+        path[1..].iter().try_fold(self.get(&path[0])?, step)
+    }
+
+    /// Looks at what the statement's text says that it writes to, and journals it.
+    fn watch(&mut self, id: Id) -> PyResult<Vec<Watched<'py>>> {
+        let (uses, mut watched) = (&self.new[id].uses, Vec::new());
+        for (name, path) in uses.stores.iter().filter_map(|path| path.split_last()) {
+            let Some(owner) = self.object_at(path) else { continue };
+            let (value, key) = (own_attribute(&owner, name), pyo3::types::PyString::intern(self.py, name));
+            let (object, former) = (owner.clone(), value.clone());
+            self.tx.journal.on_undo(move || match object.cast::<PyType>() {
+                Ok(class) if classes::is_python_class(class) => {
+                    journal::write_class_attribute(class, &key, former.as_ref())
+                }
+                Err(_) if former.is_some() || own_attribute(&object, key.to_str()?).is_some() => {
+                    Attributes::of(&object.get_type()).set(&object, &key, former.as_ref()).map(drop)
+                }
+                _ => Ok(()),
+            });
+            watched.push(Watched::Attribute { owner, name: name.clone(), value });
+        }
+        // `items += more` changes a list in place.
+        let augmented = uses
+            .binds
+            .iter()
+            .filter(|name| uses.reads.iter().any(|read| read.path == [name.as_str()]))
+            .map(std::slice::from_ref);
+        for object in uses
+            .mutates
+            .iter()
+            .map(Vec::as_slice)
+            .chain(augmented)
+            .filter_map(|path| self.object_at(path))
+            .filter(finder::is_mutable_container)
+            .collect::<Vec<_>>()
+        {
+            let length = finder::builtin_length(&object);
+            let parts = if length.is_some_and(|it| it <= LONGEST_COPY) { contents(&object) } else { Vec::new() };
+            if length.is_some_and(|it| it <= LONGEST_COPY) {
+                self.tx.journal.restore_container(&object)?;
+            }
+            watched.push(Watched::Container { object, parts, length });
+        }
+        Ok(watched)
+    }
+
+    fn compare(&mut self, id: Id, watched: Vec<Watched<'py>>) {
+        for it in watched {
+            match it {
+                Watched::Attribute { owner, name, value } => {
+                    if !value.zip(own_attribute(&owner, &name)).is_some_and(|(old, new)| same_value(&old, &new)) {
+                        self.tx
+                            .changes
+                            .value(&owner.cast::<PyModule>().map_or(owner.clone(), |it| it.dict().into_any()), &name);
+                    }
+                }
+                Watched::Container { object, parts, length } => {
+                    let has_other_parts =
+                        || !parts.is_empty() && !parts.iter().map(addr).eq(contents(&object).iter().map(addr));
+                    if length != finder::builtin_length(&object) || has_other_parts() {
+                        self.tx.changes.mark(&object, Mark::Mutated);
+                        self.new[id].uses.mutates.iter().flatten().for_each(|name| self.tx.changes.name(name));
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn contents<'py>(container: &Obj<'py>) -> Vec<Obj<'py>> {
+    container
+        .cast::<PyDict>()
+        .map_or_else(|_| referents(container), |dict| dict.iter().flat_map(|(key, value)| [key, value]).collect())
+}
