@@ -20,7 +20,7 @@ pub fn dispatch(arguments: Vec<OsString>) -> i32 {
 
 /// Does what `python` does with `arguments`. `prepare` runs just before the user's program.
 pub fn python(arguments: &[OsString], prepare: impl FnOnce(Python) -> PyResult<()>) -> i32 {
-    match host::home().and_then(|home| Ok((home, host::executable()?))) {
+    match host::home().and_then(|home| Ok((home, host::base_executable()?))) {
         Ok((home, executable)) => cpython::run_interpreter(arguments, &home, &executable, |py| {
             cpython::set_hook(Hook::Remap, wrap_pyfunction!(remap::gc_remap::remap, py)?.into_any());
             reload::start(py, &home)?;

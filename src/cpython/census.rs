@@ -2,6 +2,7 @@
 
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
+use pyo3::types::PyList;
 
 use super::traverse::{any_child, any_child_of_container, is_container};
 use super::{AddrSet, Obj, own, sys, type_of};
@@ -38,6 +39,8 @@ pub struct Census<'py> {
     pub set_iterators: Vec<Obj<'py>>,
     /// The `__mro__` and `__bases__` tuples among the holders, which only `classes` may change.
     pub lineages: AddrSet,
+    /// Classes that are still being made, from a base that is a target.
+    pub unfinished: Vec<Obj<'py>>,
 }
 
 /// A set of addresses behind a bitmap that is small enough to stay in the cache.
@@ -78,7 +81,7 @@ impl<'a> Filter<'a> {
     }
 }
 
-/// How far into a key to look: an instance, its dict, and an instance held there.
+/// How far to look into each part of a key that hashes by value: an instance, its dict, and an instance held there.
 const KEY_DEPTH: u32 = 3;
 /// A key with more parts than this is rehashed without a further look.
 const KEY_PARTS: u32 = 96;
@@ -92,6 +95,7 @@ struct Walk<'a, 'py> {
     codes: Filter<'a>,
     checks_keys: bool,
     identity_hash: usize,
+    no_hash: usize,
     found: Census<'py>,
 }
 
@@ -132,6 +136,9 @@ impl Walk<'_, '_> {
                 for lineage in [mro, bases] {
                     if !lineage.is_null() && any_child(lineage, |base| self.targets.has(base)) {
                         self.found.lineages.insert(lineage as usize);
+                        if (*object.cast::<sys::PyTypeObject>()).tp_flags & ffi::Py_TPFLAGS_READYING != 0 {
+                            self.found.unfinished.push(own(py, object));
+                        }
                     }
                 }
             } else if is(&raw mut sys::PyFunction_Type) {
@@ -199,6 +206,8 @@ impl Walk<'_, '_> {
             let is_definition = flags & ffi::Py_TPFLAGS_TYPE_SUBCLASS != 0
                 || class == &raw mut sys::PyFunction_Type
                 || class == (&raw mut ffi::PyModule_Type).cast();
+            let by_value = !by_identity && (*class).tp_hash.is_some_and(|hash| hash as usize != self.no_hash);
+            let depth = if by_value { KEY_DEPTH } else { depth };
             if flags & ffi::Py_TPFLAGS_HAVE_GC == 0
                 || depth == 0
                 || by_identity && (is_definition || depth == KEY_DEPTH)
@@ -260,6 +269,7 @@ pub fn may_hide(object: &Obj) -> bool {
 pub fn take<'py>(py: Python<'py>, query: &Query) -> Census<'py> {
     let variables = if query.untracked { super::frames::running_values(py) } else { Vec::new() };
     let held = query.targets.union(&query.also_held).copied().collect();
+    let hash_function = |class| super::fields(&class).tp_hash.map_or(0, |hash| hash as usize);
     let mut walk = Walk {
         py,
         held: Filter::new(&held),
@@ -268,7 +278,8 @@ pub fn take<'py>(py: Python<'py>, query: &Query) -> Census<'py> {
         rehashed: Filter::new(&query.rehashed),
         codes: Filter::new(&query.codes),
         checks_keys: !query.targets.is_empty() || !query.rehashed.is_empty(),
-        identity_hash: super::fields(&py.get_type::<PyAny>()).tp_hash.map_or(0, |hash| hash as usize),
+        identity_hash: hash_function(py.get_type::<PyAny>()),
+        no_hash: hash_function(py.get_type::<PyList>()),
         found: Census::default(),
     };
     let mut seen = AddrSet::default();

@@ -105,6 +105,11 @@ pub fn has_weak_list(class: &Class) -> bool {
     fields(class).tp_weaklistoffset != 0
 }
 
+/// True of C iterators, and of every Python class.
+pub fn has_next_slot(class: &Class) -> bool {
+    fields(class).tp_iternext.is_some()
+}
+
 /// The class's own namespace, not a proxy. Call `refresh` after writing to it.
 pub fn class_dict<'py>(class: &Class<'py>) -> Dict<'py> {
     // SAFETY: every ready type has a dict, and the call returns a new reference to it.

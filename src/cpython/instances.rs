@@ -23,10 +23,10 @@ impl<'py> Retyping<'py> {
             .then(|| Self { from: from.clone(), to: to.clone() })
     }
 
-    /// Lets attributes stay inside the instances. The new class must have none of its own yet.
+    /// Lets attributes stay inside the instances, if the new class has had none of its own.
     pub fn share_attribute_order(&self) {
         if classes::is_python_class(&self.from) && classes::is_python_class(&self.to) {
-            // SAFETY: both are heap types, and no instance depends on the order that is replaced.
+            // SAFETY: both are heap types, and the shim checks that no instance depends on the order.
             unsafe { sys::dp_share_keys(self.to.as_ptr().cast(), self.from.as_ptr().cast()) }
         }
     }

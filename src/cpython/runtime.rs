@@ -91,6 +91,11 @@ pub fn invalidate_abc_caches(abc_module: &Obj) {
     }
 }
 
+pub fn is_c_module(object: &Obj) -> bool {
+    // SAFETY: the call follows a test of the type.
+    object.is_instance_of::<PyModule>() && unsafe { !ffi::PyModule_GetDef(object.as_ptr()).is_null() }
+}
+
 /// Runs `work` as if inside an `except` clause that is handling `exception`, which may be `None`.
 pub fn while_handling<T>(exception: &Obj, work: impl FnOnce() -> T) -> T {
     if !exception.is_instance_of::<pyo3::exceptions::PyBaseException>() {

@@ -186,7 +186,8 @@ void dp_share_keys(PyTypeObject *type, PyTypeObject *model)
 {
     PyDictKeysObject **keys = &((PyHeapTypeObject *)type)->ht_cached_keys;
     PyDictKeysObject *shared = ((PyHeapTypeObject *)model)->ht_cached_keys;
-    if (*keys != NULL && shared != NULL && *keys != shared) {
+    /* Each instance that is made takes one from dk_usable. */
+    if (*keys != NULL && shared != NULL && *keys != shared && (*keys)->dk_usable == SHARED_KEYS_MAX_SIZE) {
         PyType_Modified(type);
         shared->dk_refcnt++;
 #ifdef Py_REF_DEBUG

@@ -39,7 +39,7 @@ int dp_opcode_jumps(int opcode);
 int dp_is_python_class(PyTypeObject *type);
 /* The dict behind __subclasses__() (borrowed), or NULL. */
 PyObject *dp_subclass_table(PyTypeObject *type);
-/* Gives `type`, which has no instances, the attribute order of `model`'s instances. */
+/* Gives `type`, if it has never had an instance, the attribute order of `model`'s instances. */
 void dp_share_keys(PyTypeObject *type, PyTypeObject *model);
 /* Sets the class of an object whose layout fits it. The caller keeps the former class alive. */
 int dp_retype(PyObject *object, PyTypeObject *type);

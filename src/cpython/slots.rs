@@ -52,7 +52,6 @@ fn reach(old: &Obj, new: &Obj) -> Place {
     let (old_class, new_class) = (old.get_type(), new.get_type());
     let base = classes::solid_base(&old_class);
     let is_exception = |class: &Class| fields(class).tp_flags & ffi::Py_TPFLAGS_BASE_EXC_SUBCLASS != 0;
-    let has_next = |class: &Class| fields(class).tp_iternext.is_some();
     let same_layout = keeps_layout(&old_class, &new_class);
     if let (Ok(old), Ok(new)) = (old.cast::<PyType>(), new.cast::<PyType>()) {
         return match (same_layout, keeps_layout(old, new)) {
@@ -64,7 +63,7 @@ fn reach(old: &Obj, new: &Obj) -> Place {
     let is_opaque = base.is(old.py().get_type::<PyAny>())
         || CALLABLE_WRAPPERS.contains(&classes::c_name(&base).as_str())
         || is_exception(&old_class) && is_exception(&new_class);
-    match (is_opaque && (has_next(&new_class) || !has_next(&old_class)), same_layout) {
+    match (is_opaque && classes::has_next_slot(&old_class) <= classes::has_next_slot(&new_class), same_layout) {
         (true, true) => Place::Receiver,
         (true, false) => Place::Field,
         (false, _) => Place::Constant,

@@ -14,6 +14,7 @@ use super::Failure;
 const RUNTIME: &[u8] = include_bytes!(concat!(env!("DAPPER_CPYTHON_BUILD"), "/runtime.tar.zst"));
 const SITE: &[u8] = include_bytes!(concat!(env!("DAPPER_CPYTHON_BUILD"), "/site.tar.zst"));
 const LIBRARY: &str = "lib/python3.13";
+const STAGING: &str = "unpacking-";
 const SHARED_WITH_DATA: [&str; 2] = ["lib/python3.13/site-packages", "bin"];
 
 /// Returns Python's home folder, ready for use.
@@ -57,6 +58,9 @@ fn private_temporary_folder() -> Option<PathBuf> {
 }
 
 fn prepare(home: &Path, data: &Path) -> io::Result<()> {
+    if home.as_os_str().as_encoded_bytes().contains(&b':') {
+        return Err(io::Error::other("Python cannot use a folder with a colon in its path"));
+    }
     let is_whole = || home.join(LIBRARY).join("os.py").exists() && home.join(SHARED_WITH_DATA[0]).exists();
     if is_whole() {
         return Ok(());
@@ -67,6 +71,12 @@ fn prepare(home: &Path, data: &Path) -> io::Result<()> {
     lock.lock()?;
     if is_whole() {
         return Ok(());
+    }
+    for entry in fs::read_dir(cache)?.flatten() {
+        if entry.file_name().as_encoded_bytes().starts_with(STAGING.as_bytes()) {
+            // A start that was killed left it. It is in nobody's way if it cannot be removed.
+            let _ = fs::remove_dir_all(entry.path());
+        }
     }
     if !data.exists() {
         create_whole(data, |folder| unpack(SITE, folder))?;
@@ -89,7 +99,7 @@ fn prepare(home: &Path, data: &Path) -> io::Result<()> {
 fn create_whole(target: &Path, fill: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
     let parent = target.parent().expect("the target is inside a folder of ours");
     fs::create_dir_all(parent)?;
-    let staging = tempfile::Builder::new().prefix("unpacking-").tempdir_in(parent)?;
+    let staging = tempfile::Builder::new().prefix(STAGING).tempdir_in(parent)?;
     let content = staging.path().join("content");
     fs::create_dir(&content)?;
     fill(&content)?;

@@ -19,6 +19,18 @@ impl std::fmt::Display for Failure {
     }
 }
 
+/// The file that new virtual environments link to: this one, unless it is an environment's copy of another.
+pub fn base_executable() -> Result<PathBuf, Failure> {
+    let own = executable()?;
+    let original = || {
+        let settings = std::fs::read_to_string(own.parent()?.parent()?.join("pyvenv.cfg")).ok()?;
+        let named = PathBuf::from(settings.lines().find_map(|line| line.strip_prefix("executable = "))?);
+        // The program may be installed in an environment of some other Python.
+        (named.metadata().ok()?.len() == own.metadata().ok()?.len()).then_some(named)
+    };
+    Ok(original().unwrap_or(own))
+}
+
 /// This program's own file, even when it was started through a virtual environment's link.
 pub fn executable() -> Result<PathBuf, Failure> {
     std::env::current_exe().map_err(|error| Failure {

@@ -6,6 +6,7 @@ use pyo3::exceptions::{PyBaseException, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple, PyType};
 
+use super::class_caches::loaded_module;
 use super::hierarchy::Hierarchy;
 use super::name_of;
 use crate::cpython::instances::{self, Attributes, Retyping};
@@ -13,8 +14,7 @@ use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, weakrefs};
 
 #[derive(Default)]
 pub struct Conversion<'py> {
-    /// With each group, whether the new class has no instances of its own.
-    in_place: Vec<(Retyping<'py>, Vec<Obj<'py>>, bool)>,
+    in_place: Vec<(Retyping<'py>, Vec<Obj<'py>>)>,
     copies: AddrMap<(Obj<'py>, Obj<'py>)>,
     made: AddrSet,
     /// How many instances lose each attribute, by class and attribute.
@@ -30,28 +30,17 @@ impl<'py> Conversion<'py> {
             let group = groups.entry(instance.get_type_ptr() as usize).or_default();
             group.extend((!stays.contains(&addr(instance))).then(|| instance.clone()));
         }
-        let mut populated: AddrSet = groups.keys().copied().collect();
         let mut plan = Self::default();
         for (old, new) in hierarchy.pairs() {
             let Some(group) = groups.remove(&addr(old)).filter(|group| !group.is_empty()) else { continue };
-            match Retyping::between(old, new).filter(|_| changed_fields(old, new).is_none()) {
-                Some(retyping) => plan.in_place.push((retyping, group, populated.insert(addr(new)))),
-                None => {
-                    populated.insert(addr(new));
-                    plan.copy_all(&group, old, new).map_err(|why| {
-                        let (name, why) = (name_of(old), why.value(old.py()).to_string());
-                        PyTypeError::new_err(format!(
-                            "the {} existing `{name}` objects cannot be converted: {why}",
-                            group.len()
-                        ))
-                    })?;
-                }
+            let fits = changed_fields(old, new).is_none() && c_data_shape(old) == c_data_shape(new);
+            match Retyping::between(old, new).filter(|_| fits) {
+                Some(retyping) => plan.in_place.push((retyping, group)),
+                None => plan.copy_all(&group, old, new).map_err(|why| {
+                    let (count, name, why) = (group.len(), name_of(old), why.value(old.py()).to_string());
+                    PyTypeError::new_err(format!("the {count} existing `{name}` objects cannot be converted: {why}"))
+                })?,
             }
-        }
-        // A class that receives copies has instances after all.
-        let receivers: AddrSet = plan.copies().map(|(_, copy)| copy.get_type_ptr() as usize).collect();
-        for (_, group, is_first) in &mut plan.in_place {
-            *is_first &= hierarchy.new_for(&group[0].get_type()).is_some_and(|new| !receivers.contains(&addr(new)));
         }
         Ok(plan)
     }
@@ -89,23 +78,18 @@ impl<'py> Conversion<'py> {
     }
 
     pub fn count(&self) -> usize {
-        self.copies.len() + self.in_place.iter().map(|(_, group, _)| group.len()).sum::<usize>()
+        self.copies.len() + self.in_place.iter().map(|(_, group)| group.len()).sum::<usize>()
     }
 
     pub fn apply(&self) -> PyResult<()> {
+        self.in_place.iter().for_each(|(retyping, _)| retyping.share_attribute_order());
         self.in_place
             .iter()
-            .filter(|(.., is_first)| *is_first)
-            .for_each(|(retyping, ..)| retyping.share_attribute_order());
-        self.in_place
-            .iter()
-            .try_for_each(|(retyping, group, _)| group.iter().try_for_each(|object| retyping.apply(object)))
+            .try_for_each(|(retyping, group)| group.iter().try_for_each(|object| retyping.apply(object)))
     }
 
     pub fn undo(&self) -> PyResult<()> {
-        self.in_place
-            .iter()
-            .try_for_each(|(retyping, group, _)| group.iter().try_for_each(|object| retyping.undo(object)))
+        self.in_place.iter().try_for_each(|(retyping, group)| group.iter().try_for_each(|object| retyping.undo(object)))
     }
 
     /// Returns the warnings.
@@ -139,6 +123,13 @@ fn changed_fields(old: &Class, new: &Class) -> Option<(Vec<String>, Vec<String>)
             .ok()
     };
     fields(old).zip(fields(new)).filter(|(old, new)| old != new)
+}
+
+/// How a `ctypes` class reads the buffer that each of its instances owns: its format, shape and size.
+fn c_data_shape(class: &Class) -> Option<String> {
+    let ctypes = loaded_module(class.py(), "_ctypes")?;
+    let size = ctypes.call_method1("sizeof", (class,)).ok()?;
+    Some(format!("{size} {}", ctypes.call_method1("buffer_info", (class,)).ok()?))
 }
 
 fn rearrange<'py>(

@@ -1,18 +1,28 @@
 //! `gc.remap(mapping, ignore=None)`: reads and validates the arguments.
 
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::{PyRuntimeError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyFunction, PyList, PyTuple, PyType};
+use pyo3::types::{PyDict, PyList, PyTuple, PyType};
 
 use super::{Remap, Request, name_of};
-use crate::cpython::runtime::Exclusive;
-use crate::cpython::{AddrMap, Obj, addr, classes, instances, is_immortal, referents, weakrefs};
+use crate::cpython::runtime::{self, Exclusive};
+use crate::cpython::{AddrMap, Obj, addr, classes, functions, instances, is_immortal, referents, weakrefs};
 
 /// Types whose objects the interpreter shares between unrelated uses.
 const SHARED: [&str; 7] = ["int", "float", "complex", "str", "bytes", "tuple", "range"];
 /// Types that are part of the interpreter's own machinery.
 const INTERNAL: [&str; 6] =
     ["code", "frame", "cell", "_contextvars.ContextVar", "PyCapsule", "functools._lru_list_elem"];
+/// Functions and descriptors written in C, whose addresses the interpreter caches.
+const C_FUNCTIONS: [&str; 7] = [
+    "builtin_function_or_method",
+    "builtin_method",
+    "method_descriptor",
+    "classmethod_descriptor",
+    "wrapper_descriptor",
+    "getset_descriptor",
+    "member_descriptor",
+];
 
 #[pyfunction]
 pub fn remap<'py>(py: Python<'py>, mapping: Obj<'py>, ignore: Obj<'py>) -> PyResult<()> {
@@ -23,6 +33,9 @@ pub fn remap<'py>(py: Python<'py>, mapping: Obj<'py>, ignore: Obj<'py>) -> PyRes
         return Ok(());
     }
     let section = Exclusive::enter(py);
+    if Remap::is_in_progress() {
+        return Err(PyRuntimeError::new_err("cannot remap from inside another remap; call gc.remap() after it"));
+    }
     // Another thread's remap may have changed these objects while this one waited.
     request.pairs.iter().try_for_each(|(old, new)| validate(old, new))?;
     let outcome = Remap::begin(py, &request, |_| Ok(()))?.commit();
@@ -59,10 +72,13 @@ fn read_pairs<'py>(mapping: &Obj<'py>, request: &mut Request<'py>) -> PyResult<(
     // The mapping is left alone, along with the dict that a mapping class keeps its items in.
     request.ignore.push(mapping.clone());
     if !mapping.is_instance_of::<PyDict>() && !mapping.is(&items) {
-        let is_old = |object: &Obj| targets.contains_key(&addr(object));
+        let is_old = |key: &Obj| targets.contains_key(&addr(weakrefs::target(key).as_ref().unwrap_or(key)));
         let attributes = instances::instance_dict(mapping).into_iter().flat_map(|dict| dict.values());
         let dicts = referents(mapping).into_iter().chain(attributes).filter_map(|part| part.cast_into::<PyDict>().ok());
-        request.ignore.extend(dicts.filter(|dict| dict.iter().any(|(key, _)| is_old(&key))).map(Bound::into_any));
+        for dict in dicts.filter(|dict| dict.iter().any(|(key, _)| is_old(&key))) {
+            request.ignore.extend(dict.keys().iter().filter(weakrefs::is_weak_reference));
+            request.ignore.push(dict.into_any());
+        }
     }
     Ok(())
 }
@@ -107,8 +123,12 @@ fn validate(old: &Obj, new: &Obj) -> PyResult<()> {
             return refuse("the interpreter relies on such objects; remap the function or object that it belongs to");
         }
     }
-    let same_kind = classes::solid_base(&old.get_type()).is(classes::solid_base(&new.get_type()));
-    let wraps_function =
-        old.is_exact_instance_of::<PyFunction>() && new.is_callable() && !new.is_instance_of::<PyType>();
+    if C_FUNCTIONS.contains(&classes::c_name(&old.get_type()).as_str()) || runtime::is_c_module(old) {
+        return refuse("it is written in C; remap the Python code that uses it");
+    }
+    // `zip` and `map` call `__next__` of what they hold without checking that C has a slot for it.
+    let same_kind = classes::solid_base(&old.get_type()).is(classes::solid_base(&new.get_type()))
+        && classes::has_next_slot(&old.get_type()) <= classes::has_next_slot(&new.get_type());
+    let wraps_function = functions::code_of(old).is_some() && new.is_callable() && !new.is_instance_of::<PyType>();
     if same_kind || wraps_function { Ok(()) } else { refuse("they are different kinds of object") }
 }

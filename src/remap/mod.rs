@@ -15,8 +15,11 @@ mod hierarchy;
 mod rehash;
 pub mod retired;
 
+use std::cell::Cell;
+
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::PyType;
+use pyo3::types::{PyDict, PyType};
 
 use crate::cpython::census::{self, Census, Query};
 use crate::cpython::slots::Rewriter;
@@ -42,8 +45,29 @@ pub struct Request<'py> {
     pub keep_instance_classes: bool,
 }
 
+thread_local! {
+    static IN_PROGRESS: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Counts the remaps that this thread has begun and not yet committed or undone.
+struct InProgress;
+
+impl InProgress {
+    fn start() -> Self {
+        IN_PROGRESS.set(IN_PROGRESS.get() + 1);
+        Self
+    }
+}
+
+impl Drop for InProgress {
+    fn drop(&mut self) {
+        IN_PROGRESS.set(IN_PROGRESS.get() - 1);
+    }
+}
+
 pub struct Remap<'py> {
     py: Python<'py>,
+    _in_progress: InProgress,
     hierarchy: Hierarchy<'py>,
     conversion: Conversion<'py>,
     rewriter: Rewriter<'py>,
@@ -73,6 +97,7 @@ impl<'py> Remap<'py> {
         request: &Request<'py>,
         inspect: impl FnOnce(&[Obj<'py>]) -> PyResult<()>,
     ) -> PyResult<Self> {
+        let _in_progress = InProgress::start();
         let mut hierarchy = Hierarchy::new(&request.pairs);
         let dispatchers = class_caches::dispatch_code(py).filter(|_| hierarchy.pairs().next().is_some());
         let prepared = hierarchy.move_subclasses().and_then(|()| {
@@ -86,7 +111,13 @@ impl<'py> Remap<'py> {
         };
 
         let ignored: AddrSet = request.ignore.iter().map(addr).collect();
-        let is_writable = |holder: &Obj| !ignored.contains(&addr(holder)) && !census.lineages.contains(&addr(holder));
+        let mut fixed = std::mem::take(&mut census.lineages);
+        if census.holders.iter().any(|holder| holder.is_exact_instance_of::<PyDict>()) {
+            // The interpreter takes the attributes of a built-in class for constants.
+            let built_in = classes::all_classes(py).into_iter().filter(|class| !classes::is_heap_class(class));
+            fixed.extend(built_in.map(|class| addr(&classes::class_dict(&class))));
+        }
+        let is_writable = |holder: &Obj| !ignored.contains(&addr(holder)) && !fixed.contains(&addr(holder));
         let (holders, mut left_alone): (Vec<_>, Vec<_>) =
             std::mem::take(&mut census.holders).into_iter().partition(is_writable);
         let current = |object: Obj<'py>| conversion.copy_of(&object).unwrap_or(object);
@@ -96,6 +127,7 @@ impl<'py> Remap<'py> {
         let tables = Tables::new(census);
         let mut remap = Self {
             py,
+            _in_progress,
             hierarchy,
             conversion,
             rewriter,
@@ -114,6 +146,11 @@ impl<'py> Remap<'py> {
             }
             Err(error) => remap.undo().and(Err(error)),
         }
+    }
+
+    /// Whether a remap is running the caller, as a `__hash__` or a hook. A second one could not be undone with it.
+    pub fn is_in_progress() -> bool {
+        IN_PROGRESS.get() > 0
     }
 
     fn write(&mut self, request: &Request<'py>, holders: &[Obj<'py>], ignored: &AddrSet) -> PyResult<()> {
@@ -205,6 +242,10 @@ fn prepare<'py>(
         young_only: false,
     };
     let mut census = census::take(py, &query);
+    if let Some(class) = census.unfinished.first() {
+        let name = name_of(class.cast()?);
+        return Err(PyTypeError::new_err(format!("its subclass `{name}` is still being made; try again after that")));
+    }
 
     let stays: AddrSet = request.ignore.iter().map(addr).chain(pairs.keys().copied()).collect();
     let conversion = if request.keep_instance_classes {
