@@ -93,7 +93,9 @@ fn lets_through(exit: &Obj, exception: &Obj) -> Option<bool> {
     let code =
         super::is_exactly(&function, &raw mut sys::PyFunction_Type).then(|| function.getattr("__code__").ok())??;
     let code = Code::from_object(code)?;
-    if code.qualified_name() == "_GeneratorContextManager.__exit__" {
+    if ["_GeneratorContextManager.__exit__", "_AsyncGeneratorContextManager.__aexit__"]
+        .contains(&&*code.qualified_name())
+    {
         let generator = super::instances::instance_dict(&exit.getattr("__self__").ok()?)?.get_item("gen").ok()??;
         let frame = Frame::of_suspended(&generator).filter(|frame| frame.caller().is_none())?;
         return Some(fate_in(&frame, exception) == Fate::Passes);

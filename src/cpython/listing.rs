@@ -129,6 +129,47 @@ impl Listing {
         (1..instructions.len()).filter(starts_line).filter(is_revisit).map(|index| instructions[index].start).collect()
     }
 
+    /// Whether an exception raised just before this instruction meets every handler that is open there.
+    ///
+    /// The compiler leaves the instructions that enter and leave a block outside the block's range.
+    pub fn can_raise_at(&self, offset: usize) -> bool {
+        use sys::{CALL, END_SEND, LOAD_CONST, NOP, POP_EXCEPT, POP_TOP, PUSH_EXC_INFO, RERAISE, SWAP};
+        let ahead = self.bytecode.instructions.iter().skip_while(|instruction| instruction.end <= offset);
+        let opcodes: Vec<_> = ahead.take(4).map(|instruction| instruction.opcode).collect();
+        let calls_exit = opcodes == [LOAD_CONST, LOAD_CONST, LOAD_CONST, CALL];
+        !calls_exit
+            && !matches!(opcodes[..], [NOP | POP_EXCEPT | POP_TOP | PUSH_EXC_INFO | RERAISE | SWAP | END_SEND, ..])
+    }
+
+    /// Whether this instruction runs only while an exception is being handled.
+    pub fn is_in_handler(&self, offset: usize) -> bool {
+        let instructions = &self.bytecode.instructions;
+        let (mut pending, mut reached) = (vec![0], vec![false; instructions.len()]);
+        while let Some(next) = pending.pop() {
+            if let Some(index) =
+                self.bytecode.index_at(next).filter(|&index| !std::mem::replace(&mut reached[index], true))
+            {
+                let instruction = &instructions[index];
+                pending.extend(
+                    instruction.falls_through().then_some(instruction.end).into_iter().chain(instruction.jump_target()),
+                );
+            }
+        }
+        self.bytecode.index_at(offset).is_some_and(|index| !reached[index])
+    }
+
+    /// The parameters of `code` that it binds again.
+    pub fn assigned_parameters(&self, code: &Code) -> Vec<String> {
+        let stores = |instruction: &Instruction, slot: u32| match instruction.opcode {
+            sys::STORE_FAST | sys::STORE_DEREF => instruction.argument == slot,
+            sys::STORE_FAST_LOAD_FAST => instruction.argument >> 4 == slot,
+            sys::STORE_FAST_STORE_FAST => [instruction.argument >> 4, instruction.argument & 15].contains(&slot),
+            _ => false,
+        };
+        let is_assigned = |slot: &u32| self.bytecode.instructions.iter().any(|instruction| stores(instruction, *slot));
+        (0..).zip(code.parameters()).filter(|(slot, _)| is_assigned(slot)).map(|(_, name)| name.to_string()).collect()
+    }
+
     /// The instructions of `code` that read one of the `wanted` names.
     pub fn reads(&self, code: &Code, wanted: &[String]) -> PyResult<Vec<Read>> {
         let mut reads = Vec::new();

@@ -16,6 +16,7 @@ pub mod functions;
 pub mod instances;
 pub mod listing;
 pub mod process;
+pub mod rewind;
 pub mod runtime;
 pub mod slots;
 pub mod stack;

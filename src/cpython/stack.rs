@@ -130,7 +130,11 @@ impl<'py> Frame<'py> {
 
     /// The frame of a generator or coroutine that has not finished.
     pub fn of_suspended(object: &Obj<'py>) -> Option<Self> {
-        let kinds = [(&raw mut sys::PyGen_Type, "gi_frame"), (&raw mut sys::PyCoro_Type, "cr_frame")];
+        let kinds = [
+            (&raw mut sys::PyGen_Type, "gi_frame"),
+            (&raw mut sys::PyCoro_Type, "cr_frame"),
+            (&raw mut sys::PyAsyncGen_Type, "ag_frame"),
+        ];
         let (_, field) = kinds.into_iter().find(|&(kind, _)| super::is_exactly(object, kind))?;
         Self::from_object(object.getattr(field).ok()?)
     }
@@ -263,6 +267,12 @@ impl<'py> Code<'py> {
 
     pub fn first_line(&self) -> u32 {
         self.raw().co_firstlineno.max(0) as u32
+    }
+
+    /// The place in the source of each instruction, in CPython's own encoding.
+    pub fn line_table(&self) -> Bound<'py, PyBytes> {
+        // SAFETY: this field holds a bytes object.
+        unsafe { own(self.0.py(), self.raw().co_linetable).cast_into_unchecked() }
     }
 
     pub fn line_at(&self, offset: usize) -> Option<u32> {

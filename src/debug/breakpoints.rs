@@ -9,8 +9,9 @@ use pyo3::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::files::{self, File};
+use super::line_map::LineMap;
 use super::trigger::{Conditions, Trigger};
-use super::{Outcome, Refusal};
+use super::{Event, Outcome, Refusal, versions};
 use crate::cpython::stack::Code;
 
 pub struct Wanted<Place> {
@@ -34,7 +35,6 @@ pub(super) struct Breakpoint {
 }
 
 struct InFile {
-    #[expect(dead_code)]
     path: PathBuf,
     lines: Vec<(u32, Arc<Breakpoint>)>,
 }
@@ -110,6 +110,9 @@ fn settle(line: u32, with_code: Option<&BTreeSet<u32>>) -> Outcome<u32> {
 pub fn set_in_file(py: Python, path: &Path, wanted: Vec<Wanted<u32>>) -> Outcome<Vec<Status>> {
     let (key, source) = (files::real_path(path), files::read(path));
     let with_code = source.as_ref().ok().and_then(|source| files::lines_with_code(py, path, source).ok());
+    if let Ok(source) = &source {
+        versions::note(py, path, source[..].into(), None);
+    }
     let place = |line| match &source {
         Ok(_) => settle(line, with_code.as_ref()),
         Err(Refusal(problem)) => Err(problem.as_str().into()),
@@ -121,6 +124,31 @@ pub fn set_in_file(py: Python, path: &Path, wanted: Vec<Wanted<u32>>) -> Outcome
     super::require(py, |debugger| debugger.breakpoints.files.insert(key, InFile { path: path.into(), lines }))?;
     super::refresh(py);
     Ok(statuses)
+}
+
+/// Keeps the breakpoints of a file on their statements, now that its text is `source`.
+pub(super) fn follow(py: Python, path: &Path, source: &[u8], moves: &LineMap) {
+    let key = files::real_path(path);
+    if super::with(py, |debugger| debugger.breakpoints.files.get(&key).is_some_and(|set| !set.lines.is_empty()))
+        != Some(true)
+    {
+        return;
+    }
+    let (with_code, mut changes) = (files::lines_with_code(py, path, source).ok(), Vec::new());
+    let _removed = super::with(py, |debugger| {
+        let InFile { path, lines } = debugger.breakpoints.files.get_mut(&key)?;
+        let is_lost = |(line, breakpoint): &mut (u32, Arc<Breakpoint>)| {
+            let (id, settled) = (breakpoint.id, settle(moves.nearest(*line), with_code.as_ref()));
+            match &settled {
+                Ok(settled) if std::mem::replace(line, *settled) == *settled => {}
+                Ok(settled) => changes.push(Status { id, place: Some((path.clone(), *settled)), problem: None }),
+                Err(Refusal(problem)) => changes.push(Status { id, place: None, problem: Some(problem.clone()) }),
+            }
+            settled.is_err()
+        };
+        Some(lines.extract_if(.., is_lost).collect::<Vec<_>>())
+    });
+    changes.into_iter().for_each(|status| super::emit(py, Event::BreakpointChanged(status)));
 }
 
 /// Replaces the function breakpoints.

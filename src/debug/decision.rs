@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 use pyo3::prelude::*;
 
 use super::breakpoints::Breakpoint;
-use super::files;
 use super::telemetry::{self, Counter, count};
+use super::{files, versions};
 use crate::cpython::extras::Extra;
 use crate::cpython::listing::{Listing, Read, Repeat};
 use crate::cpython::stack::Code;
@@ -82,7 +82,7 @@ pub fn of(code: &Code) -> Option<Arc<Decision>> {
 
 fn decide(code: &Code) -> Option<Decision> {
     let file = files::of(code)?;
-    let (mut decision, breakpoints, names) = super::with(code.object().py(), |debugger| {
+    let (mut decision, mut breakpoints, names) = super::with(code.object().py(), |debugger| {
         let is_visible = file.is_own || !debugger.settings.just_my_code;
         let mut decision = Decision { epoch: epoch(), is_own: file.is_own, is_visible, ..Decision::default() };
         decision.halts = debugger.world.is_stopped() && is_visible && !file.is_machinery;
@@ -90,9 +90,17 @@ fn decide(code: &Code) -> Option<Decision> {
         if let Some(step) = &debugger.step {
             step.declare_needs(code, debugger.settings.show_return_value, &mut decision);
         }
+        if let Some(restart) = &debugger.restart {
+            restart.declare_needs(code, &mut decision);
+        }
         let names = debugger.watches.declare_needs(code, &mut decision);
         (decision, debugger.breakpoints.on_lines(&file), names)
     })?;
+    if !breakpoints.is_empty()
+        && let Some(map) = versions::map_for(code, &file)
+    {
+        breakpoints.retain_mut(|(line, _)| map.origin(*line).map(|origin| *line = origin).is_some());
+    }
     decision.is_followed |= !decision.functions.is_empty();
     if let Err(error) = decision.locate(code, &breakpoints, &names) {
         telemetry::record_failure(&error.to_string());

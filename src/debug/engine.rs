@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use pyo3::prelude::*;
 
 use super::decision::{self, Decision};
+use super::restart::{self, Moment};
 use super::stop::{self, Cause, Woken};
 use super::telemetry::{self, Counter, count};
 use super::{Reason, exceptions, step, watch, workers};
@@ -93,12 +94,20 @@ pub fn on_jump(frame: &Frame) -> PyResult<()> {
 }
 
 fn reach_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
+    restart::unwind(frame, Moment::BeforeInstruction)?;
+    wait_and_check_line(frame, line, decision)?;
+    restart::unwind(frame, Moment::BeforeInstruction)
+}
+
+fn wait_and_check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
     if !decision.halts {
         return check_line(frame, line, decision);
     }
     // The user may have changed anything while this thread waited, and may have moved it on from here.
     match (stop::wait_for_others(frame)?, decision::of(&frame.code()), frame.line()) {
-        (Woken::Unnoticed, Some(decision), Some(line)) => check_line(frame, line, &decision),
+        (Woken::Unnoticed, Some(decision), Some(line)) if !restart::is_unwinding(frame) => {
+            check_line(frame, line, &decision)
+        }
         _ => Ok(()),
     }
 }
@@ -117,7 +126,10 @@ fn check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
         if let Some((_, id)) = ENTERED.take().filter(|&(entered, _)| entered == addr(frame.object())) {
             cause = Some(Cause { hits: vec![id], ..Cause::of(Reason::FunctionBreakpoint) });
         }
-        cause = watch::changes(frame)?.or(cause).or_else(|| step::ends_at_line(frame, decision).map(Cause::of));
+        cause = match (watch::changes(frame)?.or(cause), step::ends_at_line(frame, decision)) {
+            (_, Some(Reason::Restart)) => Some(Cause::of(Reason::Restart)),
+            (cause, arrival) => cause.or(arrival.map(Cause::of)),
+        };
     }
     cause.map_or(Ok(()), |cause| stop::stop(frame, cause))
 }
@@ -126,7 +138,9 @@ pub fn on_instruction(frame: &Frame) -> PyResult<()> {
     handle(frame, |decision| {
         let arrived =
             || (decision.every_instruction && step::ends_at_instruction(frame)).then(|| Cause::of(Reason::Step));
-        watch::reads(frame, decision)?.or_else(arrived).map_or(Ok(()), |cause| stop::stop(frame, cause))
+        let Some(cause) = watch::reads(frame, decision)?.or_else(arrived) else { return Ok(()) };
+        stop::stop(frame, cause)?;
+        restart::unwind(frame, Moment::BeforeInstruction)
     })
 }
 
@@ -139,6 +153,7 @@ pub fn on_exit(frame: &Frame, value: &Obj) -> PyResult<()> {
             stop::stop(frame, cause)?;
         }
         if exit == Exit::Return {
+            restart::unwind(frame, Moment::Return)?;
             watch::forget_frame(frame);
         }
         if exit != Exit::Await {
@@ -151,17 +166,29 @@ pub fn on_exit(frame: &Frame, value: &Obj) -> PyResult<()> {
 /// An exception is raised in a frame, or reaches it from a call.
 pub fn on_raise(frame: &Frame, exception: &Obj) -> PyResult<()> {
     count(Counter::ExceptionEvents);
-    handle(frame, |decision| exceptions::raised(frame, exception, decision))
+    handle(frame, |decision| {
+        if !restart::is_unwinding(frame) {
+            exceptions::raised(frame, exception, decision)?;
+        }
+        restart::unwind(frame, Moment::Raise)
+    })
 }
 
-/// An exception is about to leave a frame.
-pub fn on_unwind(frame: &Frame, exception: &Obj) -> PyResult<()> {
-    handle(frame, |decision| {
-        exceptions::leaving(frame, exception, decision)?;
-        if decision.wants_exits || super::with(frame.py(), |debugger| debugger.step.is_some()) == Some(true) {
+/// An exception is about to leave a frame. Returns true if the frame starts again instead.
+pub fn on_unwind(frame: &Frame, exception: &Obj) -> bool {
+    let mut is_restarted = false;
+    // The exception that is on its way out stands in for any other.
+    let _ = handle(frame, |decision| {
+        let stopped =
+            if restart::is_unwinding(frame) { Ok(()) } else { exceptions::leaving(frame, exception, decision) };
+        is_restarted = restart::finish(frame);
+        if !is_restarted
+            && (decision.wants_exits || super::with(frame.py(), |debugger| debugger.step.is_some()) == Some(true))
+        {
             watch::forget_frame(frame);
             step::leave(frame, None);
         }
-        Ok(())
-    })
+        stopped
+    });
+    is_restarted
 }

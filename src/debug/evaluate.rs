@@ -149,7 +149,7 @@ impl Expression {
 /// The threads that are evaluating, each with the time at which it will be interrupted.
 static RUNNING: Mutex<Vec<(ThreadId, Option<Instant>)>> = Mutex::new(Vec::new());
 
-fn interruptibly<R>(py: Python, limit: Option<Duration>, work: impl FnOnce() -> PyResult<R>) -> Outcome<R> {
+pub(super) fn interruptibly<R>(py: Python, limit: Option<Duration>, work: impl FnOnce() -> PyResult<R>) -> Outcome<R> {
     let thread = threads::current_id(py);
     lock(&RUNNING).push((thread, limit.map(|limit| Instant::now() + limit)));
     let outcome = work();

@@ -192,6 +192,11 @@ fn filters(py: Python) -> Option<Arc<Filters>> {
     super::with(py, |debugger| debugger.filters.clone())
 }
 
+/// This thread's uncaught exception has been called off.
+pub(super) fn forget_reported(py: Python) {
+    filters(py).inspect(|filters| filters.note(py, None));
+}
+
 fn report_uncaught(filters: &Filters, frame: &Frame, exception: &Obj) -> Handled {
     let deepest = || traceback(exception).map(|(frame, _)| frame).filter(is_visible).last();
     if !filters.was_reported(exception)

@@ -74,13 +74,21 @@ pub(super) fn of(code: &Code) -> Option<Arc<File>> {
     named(name.py(), name.extract().unwrap_or_else(|_| name.to_string_lossy().into_owned().into()))
 }
 
+/// Every code object that `source` compiles to.
+pub(super) fn codes_in<'py>(py: Python<'py>, path: &Path, source: &[u8]) -> PyResult<Vec<Code<'py>>> {
+    let (mut pending, mut codes) = (vec![evaluate::compile(&PyBytes::new(py, source), path, "exec")?], Vec::new());
+    while let Some(code) = pending.pop() {
+        pending.extend(code.children());
+        codes.push(code);
+    }
+    Ok(codes)
+}
+
 /// The lines of `source` at which a breakpoint can fire.
 pub(super) fn lines_with_code(py: Python, path: &Path, source: &[u8]) -> PyResult<BTreeSet<u32>> {
-    let mut pending = vec![evaluate::compile(&PyBytes::new(py, source), path, "exec")?];
     let mut lines = BTreeSet::new();
-    while let Some(code) = pending.pop() {
+    for code in codes_in(py, path, source)? {
         lines.extend(Listing::of(&code)?.traceable_lines());
-        pending.extend(code.children());
     }
     Ok(lines)
 }

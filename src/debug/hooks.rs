@@ -26,11 +26,10 @@ fn breakpointhook(py: Python, _args: &Bound<PyTuple>, _keywords: Option<&Bound<P
 #[pyfunction]
 fn frame_unwinds(exception: &Obj) -> bool {
     let py = exception.py();
-    if let Some(frame) = Frame::current(py).filter(|_| !threads::is_quiet(py)) {
+    Frame::current(py).filter(|_| !threads::is_quiet(py)).is_some_and(|frame| {
         let _quiet = threads::Quiet::enter(py);
-        let _ = engine::on_unwind(&frame, exception);
-    }
-    false
+        engine::on_unwind(&frame, exception)
+    })
 }
 
 pub(super) fn install(py: Python) -> PyResult<()> {

@@ -14,6 +14,10 @@ pub mod evaluate;
 pub mod exceptions;
 pub mod files;
 mod hooks;
+mod kept;
+mod line_map;
+pub mod reloading;
+pub mod restart;
 mod snapshot;
 pub mod stack;
 pub mod step;
@@ -21,6 +25,7 @@ pub mod stop;
 pub mod telemetry;
 mod trigger;
 pub mod variables;
+mod versions;
 pub mod watch;
 pub mod workers;
 
@@ -56,6 +61,7 @@ pub enum Reason {
     Exception,
     Pause,
     Goto,
+    Restart,
 }
 
 pub struct Stopped {
@@ -66,13 +72,14 @@ pub struct Stopped {
     pub hits: Vec<u32>,
 }
 
-pub enum Event {
+pub enum Event<'a> {
     Stopped(Stopped),
     /// The text of a logpoint.
     Log(String),
     /// Something that the user should know of the debugger itself.
     Notice(String),
     BreakpointChanged(breakpoints::Status),
+    Reloaded(&'a crate::reload::Report),
     /// The program has run to its end.
     Ending,
 }
@@ -108,12 +115,14 @@ struct Debugger {
     settings: Settings,
     sink: Sink,
     files: files::Files,
+    versions: versions::Versions,
     breakpoints: breakpoints::Breakpoints,
     filters: Arc<exceptions::Filters>,
     watches: watch::Watches,
     step: Option<Arc<step::Step>>,
     /// What the calls that the step has passed over returned, by function.
-    returned: Vec<(String, Py<PyAny>)>,
+    returned: Vec<(String, kept::Kept)>,
+    restart: Option<Arc<restart::Restart>>,
     world: stop::World,
 }
 
@@ -168,10 +177,12 @@ pub fn attach(py: Python, settings: Settings, sink: Sink) -> Outcome<()> {
         settings,
         sink,
         files,
+        versions: Default::default(),
         breakpoints: Default::default(),
         filters: Default::default(),
         watches: Default::default(),
         returned: Vec::new(),
+        restart: None,
         world: Default::default(),
     });
     if let Some(notice) = fallback {
@@ -184,6 +195,7 @@ pub fn attach(py: Python, settings: Settings, sink: Sink) -> Outcome<()> {
 /// Removes every hook, and lets the program run on.
 pub fn detach(py: Python) {
     evaluate::interrupt(py);
+    restart::await_end(py);
     let debugger = slot(py).take();
     if debugger.is_some() {
         uninstall(py);

@@ -8,6 +8,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use pyo3::prelude::*;
 use pyo3::types::{PyByteArray, PyDict, PyFloat, PyList, PyMemoryView, PyTuple, PyType};
 
+use super::kept::Kept;
 use crate::cpython::{self, AddrSet, Obj, addr, classes, instances};
 
 /// How far the digest goes: in values, in levels, and in levels of instances.
@@ -19,7 +20,7 @@ const MOST_BYTES: usize = 16 << 20;
 pub struct Snapshot {
     digest: u64,
     /// Keeps its address from being taken by another object.
-    value: Option<Py<PyAny>>,
+    value: Option<Kept>,
 }
 
 impl Snapshot {
@@ -27,7 +28,7 @@ impl Snapshot {
     pub fn of(value: Option<&Obj>) -> Self {
         let mut walk = Walk { hasher: DefaultHasher::new(), open: AddrSet::default(), budget: MOST_VALUES };
         value.into_iter().for_each(|value| walk.visit(value, 0));
-        Self { digest: walk.hasher.finish(), value: value.map(|value| value.clone().unbind()) }
+        Self { digest: walk.hasher.finish(), value: value.map(Kept::new) }
     }
 
     pub fn is_bound(&self) -> bool {

@@ -9,7 +9,7 @@ use pyo3::types::PyDict;
 use rustc_hash::FxHashMap;
 
 use super::variables::Node;
-use super::{Outcome, ThreadId, decision, files, workers};
+use super::{Outcome, ThreadId, decision, files, versions, workers};
 use crate::cpython::stack::{Frame, HeldFrame};
 use crate::cpython::{AddrMap, addr, instances, threads};
 
@@ -99,11 +99,13 @@ pub struct StackFrame {
     pub path: PathBuf,
     pub line: u32,
     pub is_own: bool,
+    pub can_restart: bool,
 }
 
 /// A stopped thread's stack, innermost first.
 pub fn trace(py: Python, thread: ThreadId) -> Outcome<Vec<StackFrame>> {
     check_stopped(py, thread)?;
+    let restartable = super::restart::candidates(py, thread);
     let describe = |(frame, line): (Frame, Option<u32>)| {
         let (code, file) = (frame.code(), files::of(&frame.code())?);
         let id = super::with(py, |debugger| {
@@ -114,12 +116,14 @@ pub fn trace(py: Python, thread: ThreadId) -> Outcome<Vec<StackFrame>> {
             id
         })?;
         let line = line.or_else(|| (0..frame.offset()).rev().find_map(|offset| code.line_at(offset)));
+        let line = line.map(|line| versions::map_for(&code, &file).map_or(line, |map| map.nearest(line)));
         Some(StackFrame {
             id,
             name: code.name(),
             path: file.path.clone(),
             line: line.unwrap_or(1).max(1),
             is_own: file.is_own,
+            can_restart: restartable.contains(&addr(frame.object())),
         })
     };
     Ok(shown(py, thread).into_iter().filter_map(describe).collect())

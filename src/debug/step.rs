@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 
 use super::decision::{self, Decision};
 use super::engine::Handled;
+use super::kept::Kept;
 use super::{Reason, ThreadId};
 use crate::cpython::stack::{Code, Exit, Frame, HeldFrame};
 use crate::cpython::{Obj, addr, threads};
@@ -27,6 +28,8 @@ enum Goal {
     /// The anchor's next line or its end, after a call of `breakpoint()`.
     Requested,
     Line,
+    /// The anchor's first line, after it has been set back to its start.
+    Restart,
     /// The anchor's next instruction, when a call has returned to it.
     Instruction,
     Exit,
@@ -85,6 +88,11 @@ pub(super) fn stop_after_breakpoint_call(frame: &Frame) -> Handled {
     Ok(())
 }
 
+pub(super) fn stop_after_restart(frame: &Frame) {
+    let thread = threads::current_id(frame.py());
+    replace(frame.py(), Some(Step { goal: Goal::Restart, enters_calls: false, anchor: Some(frame.hold()), thread }));
+}
+
 fn is_main_module(frame: &Frame) -> bool {
     let main = frame.py().import("__main__");
     frame.code().name() == "<module>" && main.is_ok_and(|main| addr(&main.dict()) == addr(&frame.globals()))
@@ -99,6 +107,7 @@ pub(super) fn ends_at_line(frame: &Frame, decision: &Decision) -> Option<Reason>
     match step.goal {
         Goal::Entry => is_main_module(frame).then_some(Reason::Entry),
         Goal::Requested => step.is_anchored_to(frame).then_some(Reason::Breakpoint),
+        Goal::Restart => step.is_anchored_to(frame).then_some(Reason::Restart),
         Goal::Exit => None,
         Goal::Line | Goal::Instruction => (step.is_anchored_to(frame)
             || step.enters_calls && decision.is_visible && is_within())
@@ -124,11 +133,11 @@ pub(super) fn leave(frame: &Frame, value: Option<&Obj>) {
     if let Some(value) =
         value.filter(|_| is_anchor || frame.caller().is_some_and(|caller| step.is_anchored_to(&caller)))
     {
-        let name = frame.code().qualified_name();
+        let (name, value) = (frame.code().qualified_name(), Kept::new(value));
         super::with(py, |debugger| {
             let returned = &mut debugger.returned;
             let former = returned.iter().position(|(other, _)| *other == name).map(|index| returned.remove(index));
-            returned.extend(debugger.settings.show_return_value.then(|| (name, value.clone().unbind())));
+            returned.extend(debugger.settings.show_return_value.then_some((name, value)));
             former
         });
     }

@@ -15,7 +15,7 @@ use super::exceptions::Thrown;
 use super::stack::{self, Handles};
 use super::step::{Direction, Step};
 use super::workers::{self, Job};
-use super::{Event, Outcome, Reason, Stopped, ThreadId, watch};
+use super::{Event, Outcome, Reason, Stopped, ThreadId, files, versions, watch};
 use crate::cpython::stack::{Frame, HeldFrame};
 use crate::cpython::threads;
 
@@ -212,9 +212,11 @@ pub fn jump(py: Python, thread: ThreadId, file: &std::path::Path, line: u32) -> 
     let frame = super::require(py, |debugger| debugger.world.waiting_frame(py, thread))?;
     let frame =
         frame.filter(|_| threads::current_id(py) == thread).ok_or("The thread is not stopped in Python code")?;
-    if super::files::of(&frame.code()).is_none_or(|own| own.real_path != super::files::real_path(file)) {
-        return Err("Cannot jump to another file".into());
-    }
+    let own = files::of(&frame.code()).filter(|own| own.real_path == files::real_path(file));
+    let map = versions::map_for(&frame.code(), &*own.ok_or("Cannot jump to another file")?);
+    let line = map
+        .map_or(Some(line), |map| map.origin(line))
+        .ok_or("Cannot jump to a new line: this call is on older code")?;
     if !frame.jump_to(line)? {
         return Err("Cannot jump from the middle of a line: step to the next line first".into());
     }

@@ -59,7 +59,6 @@ const HOOK_FAILED: &str = "HOOK_FAILED";
 
 #[derive(Clone, IntoPyObject, serde::Serialize)]
 #[serde(untagged)]
-#[expect(dead_code)]
 pub enum Detail {
     Text(String),
     Count(usize),

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::display::{self, Printer};
 use super::evaluate::{self, Scope};
+use super::kept::Kept;
 use super::stack::{self, FrameId};
 use super::{Outcome, ThreadId, lock, workers};
 use crate::cpython::stack::{Frame, HeldFrame};
@@ -36,7 +37,7 @@ enum Content {
     Globals(FrameId),
     /// A value's attributes and its items, or only the items after the first `skipped`.
     Value {
-        object: Py<PyAny>,
+        object: Kept,
         expression: Option<String>,
         skipped: usize,
     },
@@ -46,15 +47,15 @@ pub(super) struct Node {
     content: Content,
     frame: Option<FrameId>,
     /// The keys that have been shown, by their text.
-    keys: Mutex<FxHashMap<String, Arc<Py<PyAny>>>>,
+    keys: Mutex<FxHashMap<String, Kept>>,
 }
 
 /// Somewhere that holds a value.
 pub(super) enum Place {
     Local(HeldFrame, String),
     Global(Py<PyDict>, String),
-    Attribute(Py<PyAny>, String),
-    Item(Py<PyAny>, Py<PyAny>),
+    Attribute(Kept, String),
+    Item(Kept, Kept),
 }
 
 impl Place {
@@ -77,13 +78,13 @@ impl Place {
         match self {
             Self::Local(frame, name) => frame.bind(py).locals()?.get_item(name),
             Self::Global(globals, name) => globals.bind(py).as_any().get_item(name),
-            Self::Attribute(object, name) => object.bind(py).getattr(name),
+            Self::Attribute(object, name) => object.get(py).getattr(name),
             // A `defaultdict` must not grow because it is looked at.
-            Self::Item(object, key) => match object.bind(py).cast::<PyDict>() {
-                Ok(dict) => {
-                    dict.get_item(key)?.ok_or_else(|| pyo3::exceptions::PyKeyError::new_err((key.clone_ref(py),)))
-                }
-                Err(_) => object.bind(py).get_item(key),
+            Self::Item(object, key) => match object.get(py).cast::<PyDict>() {
+                Ok(dict) => dict
+                    .get_item(key.get(py))?
+                    .ok_or_else(|| pyo3::exceptions::PyKeyError::new_err((key.get(py).unbind(),))),
+                Err(_) => object.get(py).get_item(key.get(py)),
             },
         }
     }
@@ -92,8 +93,8 @@ impl Place {
         match self {
             Self::Local(frame, name) => frame.bind(py).locals()?.set_item(name, value),
             Self::Global(globals, name) => globals.bind(py).set_item(name, value),
-            Self::Attribute(object, name) => object.bind(py).setattr(name, value),
-            Self::Item(object, key) => object.bind(py).set_item(key, value),
+            Self::Attribute(object, name) => object.get(py).setattr(name, value),
+            Self::Item(object, key) => object.get(py).set_item(key.get(py), value),
         }
     }
 }
@@ -172,7 +173,7 @@ pub(super) fn describe(
     frame: Option<FrameId>,
     printer: &mut Printer,
 ) -> Variable {
-    let content = || Content::Value { object: value.clone().unbind(), expression: expression.clone(), skipped: 0 };
+    let content = || Content::Value { object: Kept::new(value), expression: expression.clone(), skipped: 0 };
     let reference = if is_leaf(value) { 0 } else { register(value.py(), content(), frame) };
     let (type_name, item_count) = (display::type_name(value), item_count(value).filter(|_| reference != 0));
     Variable { name, value: printer.show(value), type_name, reference, item_count, expression }
@@ -267,10 +268,10 @@ impl Node {
                 name = printer.show(&key);
                 is_literal = is_leaf(&key) && name.len() < display::SHORT;
                 let mut keys = lock(&self.keys);
-                if keys.get(&name).is_some_and(|other| !key.is(&**other)) {
+                if keys.get(&name).is_some_and(|other| !key.is(other.get(key.py()))) {
                     name = format!("{name} #{index}");
                 }
-                keys.entry(name.clone()).or_insert_with(|| Arc::new(key.clone().unbind()));
+                keys.entry(name.clone()).or_insert_with(|| Kept::new(&key));
             }
             let expression = expression.filter(|_| is_literal).map(|owner| format!("{owner}[{name}]"));
             Ok(describe(name, &value, expression, self.frame, printer))
@@ -281,8 +282,7 @@ impl Node {
     fn returned(&self, frame: &Frame, printer: &mut Printer) -> Vec<Variable> {
         let py = frame.py();
         let state = super::with(py, |debugger| {
-            let returned =
-                debugger.returned.iter().map(|(name, value)| (format!("(return) {name}"), value.bind(py).clone()));
+            let returned = debugger.returned.iter().map(|(name, value)| (format!("(return) {name}"), value.get(py)));
             let thrown = debugger
                 .world
                 .thrown
@@ -312,18 +312,15 @@ pub fn children(py: Python, reference: u32, filter: Filter, start: usize, count:
         }
         Content::Globals(id) => Ok(page(node.names_in(&stack::frame(py, *id)?.1.globals(), printer)?)),
         Content::Value { object, expression, skipped } => {
-            let (object, mut rows) = (object.bind(py), Vec::new());
+            let (object, mut rows) = (&object.get(py), Vec::new());
             let total = if filter == Filter::Named { 0 } else { item_count(object).unwrap_or(0) };
             let first = skipped.saturating_add(start).min(total);
             let end = first.saturating_add(count).min(total);
             let shown_end = if count == usize::MAX { end.min(first + PAGE) } else { end.min(first + 100 * PAGE) };
             rows.extend(node.items(object, expression.as_ref(), first..shown_end, printer)?);
             if shown_end < end {
-                let rest = Content::Value {
-                    object: object.clone().unbind(),
-                    expression: expression.clone(),
-                    skipped: shown_end,
-                };
+                let rest =
+                    Content::Value { object: Kept::new(object), expression: expression.clone(), skipped: shown_end };
                 let (value, reference) = (format!("{} more items", total - shown_end), register(py, rest, node.frame));
                 rows.push(Variable {
                     name: "more".into(),
@@ -353,16 +350,15 @@ pub(super) fn place(py: Python, reference: u32, name: &str) -> Outcome<(Place, O
         Content::Locals(frame) => Place::of_name(py, Some(*frame), name)?,
         Content::Globals(frame) => Place::Global(stack::frame(py, *frame)?.1.globals().unbind(), name.into()),
         Content::Value { object, .. } => {
-            let (object, is_keyed) = (object.bind(py), has_keys(object.bind(py)));
+            let (object, is_keyed) = (&object.get(py), has_keys(&object.get(py)));
             if is_keyed && !lock(&node.keys).contains_key(name) {
                 node.items(object, None, 0..PAGE, &mut Printer::new(display::SHORT))?;
             }
-            let key = lock(&node.keys).get(name).map(|key| key.clone_ref(py));
-            let index =
-                name.parse::<usize>().ok().filter(|_| !is_keyed).map(|index| PyInt::new(py, index).into_any().unbind());
+            let key = lock(&node.keys).get(name).map(|key| key.get(py));
+            let index = name.parse::<usize>().ok().filter(|_| !is_keyed).map(|index| PyInt::new(py, index).into_any());
             match key.or(index) {
-                Some(key) => Place::Item(object.clone().unbind(), key),
-                None => Place::Attribute(object.clone().unbind(), name.into()),
+                Some(key) => Place::Item(Kept::new(object), Kept::new(&key)),
+                None => Place::Attribute(Kept::new(object), name.into()),
             }
         }
     };

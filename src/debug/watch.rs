@@ -134,16 +134,16 @@ impl Target {
                     .owner(frame)
                     .is_some_and(|owner| owner.cast::<PyModule>().is_ok_and(|module| globals.is(module.dict()))),
                 (Value::At(Place::Attribute(object, _)), Lookup::Attribute(index)) => {
-                    index.owner(frame).is_some_and(|owner| owner.is(object))
+                    index.owner(frame).is_some_and(|owner| owner.is(object.get(frame.py())))
                 }
                 _ => false,
             }
     }
 
-    /// Whether the program can no longer reach it.
+    /// Whether the program can no longer reach it. Two references to an object are ours.
     fn is_gone(&self, py: Python) -> bool {
         match &self.value {
-            Value::At(Place::Attribute(object, _) | Place::Item(object, _)) => refcount(object.bind(py)) == 1,
+            Value::At(Place::Attribute(object, _) | Place::Item(object, _)) => refcount(&object.get(py)) == 2,
             _ => self.is_local && self.frame.as_ref().is_some_and(|(_, frame)| frame.bind(py).has_ended()),
         }
     }

@@ -90,7 +90,6 @@ pub fn start(py: Python, home: &Path) -> PyResult<()> {
 }
 
 /// Calls `listener` after each reload that had something to do, whoever asked for it.
-#[allow(dead_code)]
 pub fn on_outcome(listener: Listener) {
     lock(&LISTENERS).push(listener);
 }
@@ -103,7 +102,6 @@ fn is_same_file(one: &Path, other: &Path) -> bool {
 }
 
 /// The imported modules, installed ones too, that were loaded from `path`.
-#[allow(dead_code)]
 pub fn modules_of_file<'py>(py: Python<'py>, path: &Path) -> Vec<Bound<'py, PyModule>> {
     let all = py
         .import("sys")
@@ -115,7 +113,6 @@ pub fn modules_of_file<'py>(py: Python<'py>, path: &Path) -> Vec<Bound<'py, PyMo
         .collect()
 }
 
-#[allow(dead_code)]
 pub fn reload<'py>(py: Python<'py>, modules: &[Bound<'py, PyModule>], options: &Options) -> Result<Report, Error> {
     reload_modules(py, modules, options).map(|(report, _)| report)
 }
@@ -212,6 +209,11 @@ fn open<'py>(object: &Bound<'py, PyModule>) -> Result<Module<'py>, Error> {
 
 type Batch<'py> = Vec<(Arc<[u8]>, Module<'py>)>;
 
+fn text_of((new, module): &(Arc<[u8]>, Module)) -> report::Text {
+    let (path, old) = (module.record.path.clone(), module.record.version().bytes.clone());
+    report::Text { module: module.name.clone(), path, old, new: new.clone() }
+}
+
 fn apply<'py>(
     py: Python<'py>,
     options: &Options,
@@ -229,6 +231,7 @@ fn apply<'py>(
     IS_RELOADING.set(true);
     let batch = batch();
     let is_empty = batch.as_ref().is_ok_and(Vec::is_empty);
+    let texts = batch.iter().flatten().map(text_of).collect();
     let result =
         batch.and_then(
             |batch| if is_empty { Ok(Default::default()) } else { transaction::run(py, &section, batch, options) },
@@ -238,6 +241,7 @@ fn apply<'py>(
     drop(section);
     let (mut outcome, mut shown) = (result.map(|ending| ending.conclude(py)), None);
     if let Ok(report) = &mut outcome {
+        report.texts = texts;
         report.duration_ms = start.elapsed().as_secs_f64() * 1000.0;
         shown = if is_empty { None } else { api::announce(py, report) };
     }

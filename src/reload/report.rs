@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use pyo3::prelude::*;
 use serde::Serialize;
@@ -92,6 +93,17 @@ pub struct Report {
     pub decisions: Vec<Decision>,
     pub counts: Counts,
     pub duration_ms: f64,
+    #[serde(skip)]
+    pub texts: Vec<Text>,
+}
+
+/// The source of a module that was asked for, before and after.
+#[derive(Clone)]
+pub struct Text {
+    pub module: String,
+    pub path: PathBuf,
+    pub old: Arc<[u8]>,
+    pub new: Arc<[u8]>,
 }
 
 impl Report {

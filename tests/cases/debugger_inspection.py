@@ -2,7 +2,7 @@
 
 import os
 
-from client import debug
+from client import debug, stopped_in
 
 VALUES = """
     import collections, dataclasses
@@ -22,13 +22,6 @@ VALUES = """
         print(item, many[500_000], dict(counts), read(), LIMIT)
     main()
 """
-
-
-def stopped_in(p, source, line, **options):
-    c = debug(p, source, line, **options)
-    assert c.stopped() == ("breakpoint", line)
-    c.break_at()
-    return c
 
 
 def case_values_unfold_and_name_themselves(p):

@@ -1,13 +1,6 @@
 """Data breakpoints."""
 
-from client import Client, debug, each_backend
-
-
-def stopped_in(p, source, line, **options):
-    c = debug(p, source, line, **options)
-    c.stopped()
-    c.break_at()
-    return c
+from client import Client, each_backend, stopped_in
 
 
 def watch_child(c, reference, name, **fields):

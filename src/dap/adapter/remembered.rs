@@ -58,6 +58,13 @@ impl Remembered {
         answer
     }
 
+    /// Notes the line to which a reload has moved a breakpoint.
+    pub fn follow(&mut self, moved: &Value) {
+        let all = self.requests.values_mut().flat_map(breakpoints_mut);
+        all.filter(|it| it["id"] == moved["id"] && moved["line"].is_number())
+            .for_each(|it| it["line"] = moved["line"].clone());
+    }
+
     pub fn all(&self) -> impl Iterator<Item = (&str, &Value)> {
         self.requests.iter().map(|((command, _), arguments)| (command.as_str(), arguments))
     }

@@ -273,7 +273,12 @@ impl Session {
                 }
             }
             Message::Event { name, .. } if name == "initialized" || name == "terminated" => {}
-            Message::Event { name, body } => self.client.event(&name, body),
+            Message::Event { name, body } => {
+                if name == "breakpoint" {
+                    self.remembered.follow(&body["breakpoint"]);
+                }
+                self.client.event(&name, body);
+            }
             Message::Response { request_seq, outcome } => match (self.asked.remove(&request_seq), outcome) {
                 (Some(Asked::ByClient(request)), outcome) => {
                     if let Some(answer) = outcome.as_ref().ok().filter(|_| is_remembered(&request.command)) {

@@ -7,9 +7,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::editor::Source;
+use super::inspect::InFrame;
 use super::requests::Call;
 use crate::debug::step::Direction;
-use crate::debug::{Outcome, Reason, ThreadId, files, stack, stop};
+use crate::debug::{Outcome, Reason, ThreadId, files, restart, stack, stop};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -35,6 +36,14 @@ pub fn step(py: Python, call: &mut Call, direction: Direction) -> Outcome<Value>
     call.await_earlier(py);
     call.answer(Ok(Value::Null));
     stop::resume(py, Some((thread_id, direction)));
+    Ok(Value::Null)
+}
+
+pub fn restart_frame(py: Python, call: &mut Call) -> Outcome<Value> {
+    call.await_earlier(py);
+    restart::prepare(py, call.parse::<InFrame>()?.frame_id)?;
+    call.answer(Ok(Value::Null));
+    stop::resume(py, None);
     Ok(Value::Null)
 }
 

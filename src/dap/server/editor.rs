@@ -48,7 +48,6 @@ impl<T: Clone + PartialEq> Numbered<T> {
 pub struct Editor {
     pub client: Peer,
     pub is_debugging: bool,
-    #[expect(dead_code)]
     pub takes_invalidations: bool,
     pub first_column: usize,
     first_line: u32,

@@ -28,6 +28,7 @@ fn reason_name(reason: Reason) -> &'static str {
         Reason::Exception => "exception",
         Reason::Pause => "pause",
         Reason::Goto => "goto",
+        Reason::Restart => "restart",
     }
 }
 
@@ -69,6 +70,7 @@ impl Editor {
             Event::BreakpointChanged(status) => {
                 self.client.event("breakpoint", json!({"reason": "changed", "breakpoint": self.breakpoint(&status)}));
             }
+            Event::Reloaded(report) => self.report_reload(py, report),
             Event::Ending => self.report_changes(py),
         }
     }

@@ -46,6 +46,7 @@ pub fn stack_trace(py: Python, call: &mut Call) -> Outcome<Value> {
             "source": editor.source(&frame.path),
             "line": editor.its_line(frame.line),
             "column": editor.first_column,
+            "canRestart": frame.can_restart,
             "presentationHint": (!frame.is_own).then_some("subtle"),
         })
     };

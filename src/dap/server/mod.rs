@@ -9,6 +9,7 @@ mod editor;
 mod events;
 mod inspect;
 mod network;
+mod reloading;
 mod requests;
 mod session;
 

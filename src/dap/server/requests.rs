@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::editor::Editor;
-use super::{breakpoints, control, inspect};
+use super::{breakpoints, control, inspect, reloading};
 use crate::dap::wire::Request;
 use crate::debug::{self, Outcome, ThreadId, stack, stop, telemetry, variables, workers};
 
@@ -88,6 +88,7 @@ fn handler(command: &str) -> Option<Runs> {
         "stepIn" => Here(|py, call| control::step(py, call, Direction::Into)),
         "stepOut" => Here(|py, call| control::step(py, call, Direction::Out)),
         "pause" => Here(control::pause),
+        "restartFrame" => Here(control::restart_frame),
         "gotoTargets" => Here(control::goto_targets),
         "goto" => InProgram(control::goto),
         "threads" => Here(inspect::threads),
@@ -102,6 +103,7 @@ fn handler(command: &str) -> Option<Runs> {
         "modules" => Here(inspect::modules),
         "loadedSources" => Here(inspect::loaded_sources),
         "source" => Here(inspect::source),
+        "dapper/hotReload" => InProgram(reloading::hot_reload),
         "dapper/status" => Here(|py, _| Ok(json!(telemetry::status(py)))),
         "dapper/telemetry" => Here(|py, _| Ok(json!(telemetry::telemetry(py)))),
         _ => return None,
