@@ -41,7 +41,7 @@ impl Instruction {
         usize::try_from(unsafe { sys::dp_opcode_pops(self.opcode as i32, self.argument as i32) }).ok()
     }
 
-    fn effect(&self) -> isize {
+    pub(super) fn effect(&self) -> isize {
         // SAFETY: a pure function of its arguments.
         unsafe { sys::PyCompile_OpcodeStackEffectWithJump(self.opcode as i32, self.argument as i32, 0) as isize }
     }
@@ -49,9 +49,10 @@ impl Instruction {
 
 /// An entry of the exception table.
 pub struct Handler {
-    #[allow(dead_code)]
     pub covers: std::ops::Range<usize>,
     pub target: usize,
+    /// How many entries of the stack stay.
+    pub kept: usize,
     /// The stack's height at `target`.
     pub height: usize,
 }
@@ -78,6 +79,7 @@ fn read_handlers(table: &[u8]) -> Vec<Handler> {
         Some(Handler {
             covers: start..start + length,
             target,
+            kept: depth_and_lasti >> 1,
             height: (depth_and_lasti >> 1) + (depth_and_lasti & 1) + 1,
         })
     })
@@ -107,6 +109,11 @@ impl Bytecode {
     pub fn index_at(&self, offset: usize) -> Option<usize> {
         let index = self.instructions.partition_point(|instruction| instruction.end <= offset);
         (index < self.instructions.len()).then_some(index)
+    }
+
+    /// The index of the `RESUME` that ends the setting up of a frame.
+    pub fn prologue(&self) -> usize {
+        self.instructions.iter().position(|it| it.opcode == sys::RESUME).unwrap_or(0)
     }
 
     /// The stack's height before each instruction; `None` where it cannot be reached.

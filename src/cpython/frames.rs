@@ -10,7 +10,7 @@ use super::slots::Place;
 use super::traverse::Slot;
 use super::{AddrMap, AddrSet, Obj, own, own_if_any, sys};
 
-type Frame = *mut sys::_PyInterpreterFrame;
+pub(super) type Frame = *mut sys::_PyInterpreterFrame;
 
 fn threads(_: Python) -> Vec<*mut sys::PyThreadState> {
     // SAFETY: the GIL is held, and a thread needs it to remove its state from the list.
@@ -20,6 +20,10 @@ fn threads(_: Python) -> Vec<*mut sys::PyThreadState> {
 
 /// Every frame that runs Python code, innermost first on each thread. Valid until Python code runs.
 fn frames(py: Python) -> Vec<Frame> {
+    frames_by_thread(py).into_iter().map(|(frame, _)| frame).collect()
+}
+
+pub(super) fn frames_by_thread(py: Python) -> Vec<(Frame, *mut sys::PyThreadState)> {
     let mut frames = Vec::new();
     for thread in threads(py) {
         // SAFETY: no thread changes its frames without the GIL.
@@ -30,7 +34,7 @@ fn frames(py: Python) -> Vec<Frame> {
                 let is_real = (*frame).owner as u32 != sys::FRAME_OWNED_BY_CSTACK
                     && super::type_of((*frame).f_funcobj) == &raw mut sys::PyFunction_Type;
                 if is_real {
-                    frames.push(frame);
+                    frames.push((frame, thread));
                 }
                 frame = (*frame).previous;
             }
@@ -40,17 +44,17 @@ fn frames(py: Python) -> Vec<Frame> {
 }
 
 /// `frame` must be live, as for all the private functions here.
-unsafe fn code_of<'a>(frame: Frame) -> &'a sys::PyCodeObject {
+pub(super) unsafe fn code_of<'a>(frame: Frame) -> &'a sys::PyCodeObject {
     // SAFETY: a frame that is not on the C stack owns its code object.
     unsafe { &*(*frame).f_executable.cast() }
 }
 
-unsafe fn offset_of(frame: Frame) -> usize {
+pub(super) unsafe fn offset_of(frame: Frame) -> usize {
     // SAFETY: the caller vouches for `frame`.
     unsafe { ((*frame).instr_ptr as usize).saturating_sub(&raw const code_of(frame).co_code_adaptive as usize) / 2 }
 }
 
-unsafe fn first_slot(frame: Frame) -> Slot {
+pub(super) unsafe fn first_slot(frame: Frame) -> Slot {
     // SAFETY: the caller vouches for `frame`.
     unsafe { (&raw mut (*frame).localsplus).cast() }
 }

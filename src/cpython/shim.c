@@ -249,3 +249,8 @@ int dp_has_shared_keys(PyObject *dict)
 {
     return _PyDict_HasSplitTable((PyDictObject *)dict);
 }
+
+int dp_instrument(PyCodeObject *code)
+{
+    return _Py_Instrument(code, _PyInterpreterState_GET());
+}

@@ -54,6 +54,8 @@ Py_hash_t *dp_lru_hash(PyObject *object);
 
 /* Whether sys.monitoring has made its own table of this code's lines. */
 int dp_has_line_data(PyCodeObject *code);
+/* Brings the instrumentation of `code` up to date, as starting a frame would. */
+int dp_instrument(PyCodeObject *code);
 /* Whether a dict shares its keys with a class, as an instance's dict does. */
 int dp_has_shared_keys(PyObject *dict);
 

@@ -19,6 +19,7 @@ pub const _Py_VISIT_WANTS_SLOT: u32 = 20743;
 pub const PY_MONITORING_EVENT_LINE: u32 = 5;
 pub const PY_MONITORING_EVENT_INSTRUCTION: u32 = 6;
 pub const PY_MONITORING_EVENT_JUMP: u32 = 7;
+pub const PY_MONITORING_EVENT_BRANCH: u32 = 8;
 pub const PyTrace_CALL: u32 = 0;
 pub const PyTrace_EXCEPTION: u32 = 1;
 pub const PyTrace_LINE: u32 = 2;
@@ -46,6 +47,7 @@ pub const BUILD_TUPLE: u32 = 52;
 pub const CALL: u32 = 53;
 pub const CALL_FUNCTION_EX: u32 = 54;
 pub const CALL_KW: u32 = 57;
+pub const DELETE_DEREF: u32 = 64;
 pub const DELETE_FAST: u32 = 65;
 pub const EXTENDED_ARG: u32 = 71;
 pub const FOR_ITER: u32 = 72;
@@ -80,6 +82,7 @@ pub const STORE_NAME: u32 = 114;
 pub const SWAP: u32 = 115;
 pub const RESUME: u32 = 149;
 pub const STORE_FAST_MAYBE_NULL: u32 = 267;
+pub const PY_MONITORING_SYS_PROFILE_ID: u32 = 6;
 pub type Py_ssize_t = isize;
 pub type Py_hash_t = Py_ssize_t;
 pub type PyTypeObject = _typeobject;
@@ -326,6 +329,15 @@ pub struct PyCodeObject {
     pub co_extra: *mut ::std::os::raw::c_void,
     pub co_code_adaptive: [::std::os::raw::c_char; 1usize],
 }
+pub type PyTracebackObject = _traceback;
+#[repr(C)]
+pub struct _traceback {
+    pub ob_base: PyObject,
+    pub tb_next: *mut PyTracebackObject,
+    pub tb_frame: *mut PyFrameObject,
+    pub tb_lasti: ::std::os::raw::c_int,
+    pub tb_lineno: ::std::os::raw::c_int,
+}
 pub type Py_tracefunc = ::std::option::Option<
     unsafe extern "C" fn(
         arg1: *mut PyObject,
@@ -427,6 +439,7 @@ pub struct _PyInterpreterFrame {
     pub owner: ::std::os::raw::c_char,
     pub localsplus: [*mut PyObject; 1usize],
 }
+pub type _PyMonitoringEventSet = u32;
 #[repr(C)]
 #[repr(align(8))]
 pub struct _dictkeysobject {
@@ -488,6 +501,16 @@ unsafe extern "C" {
     pub fn _PyType_NewWithoutHooks(metatype: *mut PyTypeObject, args: *mut PyObject) -> *mut PyObject;
     pub fn _PyType_Refresh(type_: *mut PyTypeObject);
     pub fn _PyType_SetLinked(type_: *mut PyTypeObject, linked: ::std::os::raw::c_int) -> ::std::os::raw::c_int;
+    pub fn _PyMonitoring_RegisterCallback(
+        tool_id: ::std::os::raw::c_int,
+        event_id: ::std::os::raw::c_int,
+        obj: *mut PyObject,
+    ) -> *mut PyObject;
+    pub fn _PyMonitoring_SetLocalEvents(
+        code: *mut PyCodeObject,
+        tool_id: ::std::os::raw::c_int,
+        events: _PyMonitoringEventSet,
+    ) -> ::std::os::raw::c_int;
     pub fn _PyDict_Next(
         mp: *mut PyObject,
         pos: *mut Py_ssize_t,
@@ -533,6 +556,7 @@ unsafe extern "C" {
     pub fn dp_has_general_keys(dict: *mut PyObject) -> ::std::os::raw::c_int;
     pub fn dp_lru_hash(object: *mut PyObject) -> *mut Py_hash_t;
     pub fn dp_has_line_data(code: *mut PyCodeObject) -> ::std::os::raw::c_int;
+    pub fn dp_instrument(code: *mut PyCodeObject) -> ::std::os::raw::c_int;
     pub fn dp_has_shared_keys(dict: *mut PyObject) -> ::std::os::raw::c_int;
     pub fn dp_set_entry_hook(entry: ::std::option::Option<unsafe extern "C" fn()>) -> ::std::os::raw::c_int;
     pub fn dp_entering_code() -> *mut PyObject;

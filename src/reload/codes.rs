@@ -253,3 +253,15 @@ pub fn differs_only_in_layout(old: &Obj, new: &Obj) -> bool {
     };
     own(old).zip(own(new)).is_some_and(|(old, new)| old.len() == new.len() && old.iter().zip(&new).all(is_same))
 }
+
+/// Replaces the code objects directly inside `compiled` by those of `current` that have the same name and line.
+pub fn adopt<'py>(compiled: &Obj<'py>, mut current: Vec<Obj<'py>>) -> PyResult<()> {
+    let key = |code: &Obj| (functions::name_of(code), Lines::of(code).first);
+    for nested in CodeRef::all_in(compiled) {
+        let wanted = key(&nested.get(compiled.py()));
+        if let Some(position) = current.iter().position(|code| key(code) == wanted) {
+            functions::set_nested_code(compiled, nested.index, &current.remove(position))?;
+        }
+    }
+    Ok(())
+}

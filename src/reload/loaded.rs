@@ -14,7 +14,7 @@ use pyo3::types::{PyDict, PyTuple, PyType, PyWeakrefReference};
 use super::bindings::{self, Binding};
 use super::facts::Fact;
 use super::source::{Outline, limits};
-use crate::cpython::{AddrMap, Dict, Obj, addr, classes, functions, runtime, weakrefs};
+use crate::cpython::{AddrMap, Dict, Obj, addr, classes, functions, moving, runtime, weakrefs};
 use crate::remap::class_caches::loaded_module;
 
 type Listener = Box<dyn Fn(&Path) + Send + Sync>;
@@ -75,6 +75,13 @@ pub struct Observer {
     run: Arc<Run>,
     record: Option<Arc<Record>>,
     globals: Py<PyDict>,
+}
+
+impl Observer {
+    /// `record` is told when the run ends.
+    pub fn new(run: Arc<Run>, record: Option<Arc<Record>>, globals: &Dict) -> Self {
+        Self { run, record, globals: globals.clone().unbind() }
+    }
 }
 
 #[pymethods]
@@ -219,7 +226,7 @@ pub fn insert(py: Python, globals: &Dict, path: PathBuf, version: Version) -> Ar
 pub fn module_starts<'py>(py: Python<'py>, code: Obj<'py>, globals: Obj<'py>) -> Option<Observer> {
     let globals = globals.cast_into::<PyDict>().ok()?;
     if let Some(run) = EXPECTED.with_borrow_mut(|expected| expected.take_if(|run| run.code.is(&code))) {
-        return Some(Observer { run, record: None, globals: globals.unbind() });
+        return Some(Observer::new(run, None, &globals));
     }
     let path = file_of(&globals).filter(|path| is_own_file(path))?;
     let compiled_from = code.getattr(intern!(py, "co_filename")).ok()?.extract::<PathBuf>().ok()?;
@@ -239,10 +246,21 @@ pub fn module_starts<'py>(py: Python<'py>, code: Obj<'py>, globals: Obj<'py>) ->
         return None;
     }
     let is_doubtful = earlier.is_some() || changed_at(&status).elapsed().is_ok_and(|age| age < Duration::from_secs(1));
+    moving::add_room(&code);
     let run = Run::of(&code);
     let record =
         insert(py, &globals, path, Version { bytes, is_doubtful, analysis: None, run: Some((run.clone(), None)) });
-    Some(Observer { run, record: Some(record), globals: globals.unbind() })
+    Some(Observer::new(run, Some(record), &globals))
+}
+
+/// Runs `work` while a module's code has the lines that it was compiled with. They are shifted
+/// otherwise, to keep its running statement on the right line.
+pub fn with_own_lines<T>(code: &Obj, work: impl FnOnce() -> T) -> T {
+    let shifted = functions::Lines::of(code);
+    functions::Lines::of(code).shifted(1 - shifted.first).apply(code);
+    let result = work();
+    shifted.apply(code);
+    result
 }
 
 /// Runs one statement in a module, and returns what it bound.

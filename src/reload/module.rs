@@ -12,7 +12,7 @@ use super::loaded::{self, Record, Run};
 use super::report::{Error, Place};
 use super::source::{Id, Outline, excerpt, limits};
 use crate::cpython::functions::{self, Lines};
-use crate::cpython::{Dict, Obj, classes, runtime};
+use crate::cpython::{Dict, Obj, classes, moving, runtime};
 
 /// How many blank lines may be compiled to put statements on their own lines. Past this they are
 /// moved there afterwards, so that time stays linear; only a warning's line number then suffers.
@@ -203,6 +203,7 @@ impl<'py> Module<'py> {
             Err(_) if !padded => return self.compile(excerpt::excerpt(outline, id, true, without).text.as_bytes()),
             compiled => compiled?,
         };
+        moving::add_room(&code);
         let mut pending = if excerpt.shift == 0 { Vec::new() } else { vec![code.clone()] };
         while let Some(code) = pending.pop() {
             Lines::of(&code).shifted(excerpt.shift).apply(&code);
@@ -236,7 +237,7 @@ impl<'py> Module<'py> {
                 Err(_) => return Ok(None),
             },
         };
-        let observed = facts::observed(py, run, &origin, &self.globals)?;
+        let observed = loaded::with_own_lines(run.code.bind(py), || facts::observed(py, run, &origin, &self.globals))?;
         let (outline, mut facts) = version.analysis.clone().unwrap_or_else(|| (origin.clone(), observed.clone()));
         for fact in &mut facts {
             if let Some(now) = fact.origin.map(|origin| &observed[origin]) {

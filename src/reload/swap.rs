@@ -5,14 +5,14 @@ use pyo3::types::PyType;
 
 use super::changes::Mark;
 use super::codes::{self, ClassLines, Edit, Signature};
-use super::running::Superseded;
+use super::running::{self, Superseded};
 use super::stragglers::Straggler;
 use super::transaction::Transaction;
 use super::update::Update;
 use super::{bindings, finder};
 use crate::cpython::census::{self, Query};
 use crate::cpython::functions::{self, Lines};
-use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, frames};
+use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, frames, moving};
 
 /// The functions that run each code object.
 type Users<'py> = AddrMap<Vec<Obj<'py>>>;
@@ -86,13 +86,16 @@ impl<'py> Transaction<'py> {
                 }
             }
             if !edit.old.is(&edit.new) {
-                let (old, new, place) = (edit.old.clone(), edit.new.clone(), update.module.place(line));
+                // Any user that is no function may be a frame, which must fit the new code.
+                if edit.users > functions.len() || running::is_destination(&edit.old) {
+                    moving::match_size(&edit.new, &edit.old)?;
+                }
+                let (old, new) = (edit.old.clone(), edit.new.clone());
                 self.superseded.push(Superseded {
                     old,
                     new,
-                    place,
                     is_real: edit.is_real,
-                    outlines: (update.old.outline.clone(), update.new.clone()),
+                    outline: update.old.outline.clone(),
                 });
             }
             let is_redefined = is_direct && update.redefines(edit.statement, line, has_hook);

@@ -233,7 +233,7 @@ impl<'py> Transaction<'py> {
         for update in &updates {
             update.module.remember(update.bytes.clone(), &update.old);
         }
-        self.start_moves(&updates);
+        self.start_moves();
         for update in updates.iter().filter(|update| self.report.modules.contains(&update.module.name)) {
             self.forget_file(&update.module);
         }

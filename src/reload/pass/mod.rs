@@ -14,13 +14,13 @@ use pyo3::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::changes::{Effect, Epoch};
+use super::codes::adopt;
 use super::facts::{CodeRef, Fact, State};
 use super::report::{Action, Decision, Error, Warning};
 use super::source::diff::Match;
 use super::source::{Id, Kind, Outline};
 use super::transaction::Transaction;
 use super::update::Update;
-use crate::cpython::functions::{self, Lines};
 use crate::cpython::{Dict, Obj};
 
 /// How a suite of statements is reached.
@@ -304,16 +304,4 @@ impl<'a, 'py> Pass<'a, 'py> {
         }
         Ok(())
     }
-}
-
-/// Replaces the code objects directly inside `compiled` by those of `current` that have the same name and line.
-fn adopt<'py>(compiled: &Obj<'py>, mut current: Vec<Obj<'py>>) -> PyResult<()> {
-    let key = |code: &Obj| (functions::name_of(code), Lines::of(code).first);
-    for nested in CodeRef::all_in(compiled) {
-        let wanted = key(&nested.get(compiled.py()));
-        if let Some(position) = current.iter().position(|code| key(code) == wanted) {
-            functions::set_nested_code(compiled, nested.index, &current.remove(position))?;
-        }
-    }
-    Ok(())
 }

@@ -25,21 +25,27 @@ pub(super) fn hash_of(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-pub(super) fn outline(text: &str) -> Result<Outline, Unreadable> {
-    let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() };
-    let depth = limits::depth(&text).map_err(|(line, message)| Unreadable { line, message, is_too_deep: true })?;
-    let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(offset, _)| offset + 1)).collect();
-    let mut outline = Outline { text, line_starts, ..Outline::default() };
+/// Parses `text`, and has `work` look at it with enough stack to recurse over it.
+pub(super) fn with_syntax<T>(text: &str, work: impl FnOnce(&mut Vec<Stmt>) -> T) -> Result<T, Unreadable> {
+    let depth = limits::depth(text).map_err(|(line, message)| Unreadable { line, message, is_too_deep: true })?;
     stacker::grow((1 << 20) + depth * STACK_PER_LEVEL, || {
-        let parsed = ruff_python_parser::parse_module(&outline.text).map_err(|error| Unreadable {
-            line: outline.line_of(error.location.start().into()),
+        let parsed = ruff_python_parser::parse_module(text).map_err(|error| Unreadable {
+            line: 1 + text.bytes().take(error.location.start().into()).filter(|&byte| byte == b'\n').count() as u32,
             message: error.error.to_string(),
             is_too_deep: false,
         })?;
-        let mut body = parsed.into_syntax().body;
-        outline.signatures = functions::signatures(&body, &outline);
-        outline.top = add_suite(&mut outline, &mut body, None, false);
-        Ok(outline)
+        Ok(work(&mut parsed.into_syntax().body.into_iter().collect()))
+    })
+}
+
+pub(super) fn outline(text: &str) -> Result<Outline, Unreadable> {
+    let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() };
+    let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(offset, _)| offset + 1)).collect();
+    with_syntax(&text, |body| {
+        let mut outline = Outline { text: text.clone(), line_starts, ..Outline::default() };
+        outline.signatures = functions::signatures(body, &outline);
+        outline.top = add_suite(&mut outline, body, None, false);
+        outline
     })
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows the interpreter.
 
+pub mod body;
 mod build;
 pub mod diff;
 pub mod excerpt;
