@@ -1,5 +1,7 @@
 //! The names that reloading adds to the `hot` module.
 
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::Mutex;
 
 use pyo3::exceptions::{PyException, PyTypeError};
@@ -9,8 +11,8 @@ use pyo3::types::{PyBool, PyDict, PyList, PyTuple, PyType};
 
 use super::Options;
 use super::loaded::lock;
-use super::report::{Action, Error, Report, Warning};
-use crate::cpython::{Obj, classes};
+use super::report::{Action, Error, Place, Report, Warning};
+use crate::cpython::{AddrSet, Obj, addr, classes};
 use crate::remap::name_of;
 
 pyo3::create_exception!(
@@ -37,22 +39,35 @@ pub fn adapters(py: Python<'_>) -> Bound<'_, PyList> {
 #[pyclass(frozen, module = "hot", name = "Report")]
 pub struct PyReport {
     report: Mutex<Report>,
-    /// The new and the removed objects, while the adapters are at work.
-    objects: Mutex<[Vec<Py<PyAny>>; 2]>,
+    /// The new objects, the removed ones and the edits, while the adapters are at work.
+    objects: Mutex<[Vec<Py<PyAny>>; 3]>,
+    /// The lines that an adapter has applied itself.
+    retracted: Mutex<Vec<(PathBuf, RangeInclusive<u32>)>>,
+    vouched: Mutex<AddrSet>,
 }
 
 impl PyReport {
     fn new(report: Report) -> Self {
-        Self { report: Mutex::new(report), objects: Mutex::default() }
+        Self {
+            report: Mutex::new(report),
+            objects: Mutex::default(),
+            retracted: Mutex::default(),
+            vouched: Mutex::default(),
+        }
     }
 
-    pub fn with_objects<'py>(
+    pub fn for_adapters<'py>(
         report: Report,
         new: impl Iterator<Item = Obj<'py>>,
         removed: impl Iterator<Item = Obj<'py>>,
+        edits: impl Iterator<Item = Obj<'py>>,
     ) -> Self {
         Self {
-            objects: Mutex::new([new.map(Bound::unbind).collect(), removed.map(Bound::unbind).collect()]),
+            objects: Mutex::new([
+                new.map(Bound::unbind).collect(),
+                removed.map(Bound::unbind).collect(),
+                edits.map(Bound::unbind).collect(),
+            ]),
             ..Self::new(report)
         }
     }
@@ -61,6 +76,14 @@ impl PyReport {
     pub fn finish(&self) -> Vec<Warning> {
         let _objects = std::mem::take(&mut *lock(&self.objects));
         lock(&self.report).warnings.clone()
+    }
+
+    pub fn vouched(&self) -> AddrSet {
+        lock(&self.vouched).clone()
+    }
+
+    pub fn has_retracted(&self, place: &Place) -> bool {
+        lock(&self.retracted).iter().any(|(path, lines)| *path == place.path && lines.contains(&place.line))
     }
 
     fn names(&self, actions: &[Action]) -> Vec<String> {
@@ -125,10 +148,28 @@ impl PyReport {
         lock(&self.objects)[1].iter().map(|it| it.clone_ref(py)).collect()
     }
 
+    #[getter]
+    fn edits(&self, py: Python) -> Vec<Py<PyAny>> {
+        lock(&self.objects)[2].iter().map(|it| it.clone_ref(py)).collect()
+    }
+
     /// Add a warning, from an adapter or a callback.
-    #[pyo3(signature = (message, hint = "restart the program if that matters", *, needs_restart = false))]
-    fn warn(&self, message: String, hint: &str, needs_restart: bool) {
-        lock(&self.report).warn(None, message, hint, needs_restart);
+    #[pyo3(signature = (message, hint = "restart the program if that matters", *, path = None, line = None, needs_restart = false))]
+    fn warn(&self, message: String, hint: &str, path: Option<PathBuf>, line: Option<u32>, needs_restart: bool) {
+        let place = path.map(|path| Place { path, line: line.unwrap_or(1) });
+        lock(&self.report).warn(place, message, hint, needs_restart);
+    }
+
+    /// Drop the warnings about these lines of the new text, which an adapter has applied.
+    fn retract(&self, path: PathBuf, first: u32, last: u32) {
+        let is_about = |place: &Place| place.path == path && (first..=last).contains(&place.line);
+        lock(&self.report).warnings.retain(|it| !it.place.as_ref().is_some_and(is_about));
+        lock(&self.retracted).push((path, first..=last));
+    }
+
+    /// Say that what holds this definition's old version out of a remap's reach has been replaced.
+    fn vouch(&self, definition: Obj) {
+        lock(&self.vouched).insert(addr(&definition));
     }
 
     fn __repr__(&self) -> String {
@@ -170,6 +211,8 @@ pub fn announce(py: Python, report: &mut Report) -> Option<Py<PyReport>> {
         shown.get().warn(
             format!("an on_reload callback raised {error}"),
             "the reload was applied; fix the callback",
+            None,
+            None,
             false,
         );
     }
@@ -234,10 +277,16 @@ fn on_reload<'py>(callback: Obj<'py>) -> PyResult<Obj<'py>> {
     add_once(list(callback.py(), &CALLBACKS), callback)
 }
 
-/// Let `adapter` take part in each reload, through its methods begin, updates_in_place, finish and abort.
+/// Let `adapter` take part in each reload, through methods such as begin, finish and abort.
 #[pyfunction]
 fn add_adapter<'py>(adapter: Obj<'py>) -> PyResult<Obj<'py>> {
     add_once(adapters(adapter.py()), adapter)
+}
+
+/// Whether a file is the program's own, and not part of the standard library or of an installed package.
+#[pyfunction]
+fn is_own_file(path: PathBuf) -> bool {
+    std::path::absolute(path).is_ok_and(|path| super::loaded::is_own_file(&path))
 }
 
 pub fn add_to(module: &Bound<PyModule>) -> PyResult<()> {
@@ -247,6 +296,9 @@ pub fn add_to(module: &Bound<PyModule>) -> PyResult<()> {
     error.setattr("needs_restart", false)?;
     module.add("ReloadError", error)?;
     module.add_class::<PyReport>()?;
+    module.add_class::<super::adapters::Edit>()?;
+    module.add_function(wrap_pyfunction!(super::adapters::imports::when_imported, module)?)?;
+    module.add_function(wrap_pyfunction!(is_own_file, module)?)?;
     module.add_function(wrap_pyfunction!(reload, module)?)?;
     module.add_function(wrap_pyfunction!(remappable, module)?)?;
     module.add_function(wrap_pyfunction!(on_reload, module)?)?;

@@ -23,6 +23,7 @@ type Listener = Box<dyn Fn(&Path) + Send + Sync>;
 static RECORDS: Mutex<Option<AddrMap<Arc<Record>>>> = Mutex::new(None);
 static HOME: OnceLock<PathBuf> = OnceLock::new();
 static LISTENER: OnceLock<Listener> = OnceLock::new();
+static INCLUDED: OnceLock<Vec<PathBuf>> = OnceLock::new();
 static CLOCK: AtomicU64 = AtomicU64::new(1);
 
 thread_local! {
@@ -151,7 +152,13 @@ impl Record {
 /// Whether edits to this file are looked for. Installed packages and the standard library are left out.
 pub fn is_own_file(path: &Path) -> bool {
     let is_installed = path.iter().any(|part| part == "site-packages" || part == "dist-packages");
-    !is_installed && HOME.get().is_none_or(|home| !path.starts_with(home))
+    let is_included = || INCLUDED.get().into_iter().flatten().any(|included| path.starts_with(included));
+    !is_installed && HOME.get().is_none_or(|home| !path.starts_with(home)) || is_included()
+}
+
+/// Makes these files, and those in these folders, the program's own wherever they are. It works once.
+pub fn include(paths: Vec<PathBuf>) {
+    let _ = INCLUDED.set(paths);
 }
 
 /// Unlike the time of modification, no editor can set this back.
@@ -221,8 +228,7 @@ pub fn insert(py: Python, globals: &Dict, path: PathBuf, version: Version) -> Ar
     record
 }
 
-/// The hook that sees all module-level code before it runs.
-#[pyfunction]
+/// Sees all module-level code before it runs.
 pub fn module_starts<'py>(py: Python<'py>, code: Obj<'py>, globals: Obj<'py>) -> Option<Observer> {
     let globals = globals.cast_into::<PyDict>().ok()?;
     if let Some(run) = EXPECTED.with_borrow_mut(|expected| expected.take_if(|run| run.code.is(&code))) {

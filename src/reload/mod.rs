@@ -1,6 +1,6 @@
 //! Applies edited source to the running program. docs/architecture.md describes the steps.
 
-mod adapters;
+pub mod adapters;
 pub mod api;
 mod bindings;
 mod caches;
@@ -86,7 +86,7 @@ pub fn start(py: Python, home: &Path) -> PyResult<()> {
     }
     STARTED.get_or_init(SystemTime::now);
     loaded::start(home);
-    cpython::set_hook(Hook::ModuleStarts, wrap_pyfunction!(loaded::module_starts, py)?.into_any());
+    cpython::set_hook(Hook::ModuleStarts, wrap_pyfunction!(adapters::imports::module_starts, py)?.into_any());
     cpython::set_hook(Hook::CacheCreated, wrap_pyfunction!(caches::cache_created, py)?.into_any());
     cpython::set_hook(Hook::Finalizing, wrap_pyfunction!(finalizing, py)?.into_any());
     Ok(())
@@ -140,7 +140,6 @@ pub fn reload_files(py: Python, paths: &[PathBuf], options: &Options) -> Result<
 }
 
 /// As `reload_files`, for files that the caller has read.
-#[allow(dead_code)]
 pub fn reload_texts(py: Python, texts: &[(PathBuf, Arc<[u8]>)], options: &Options) -> Result<Report, Error> {
     let paths: Vec<_> = texts.iter().map(|(path, _)| path.clone()).collect();
     reload_edited(

@@ -5,7 +5,7 @@ use pyo3::types::PyType;
 
 use super::journal::Journal;
 use super::report::{Place, Report};
-use crate::cpython::{AddrMap, Obj, addr, frames, functions, refcount};
+use crate::cpython::{AddrMap, AddrSet, Obj, addr, frames, functions, refcount};
 use crate::remap::name_of;
 use crate::remap::retired::Retired;
 
@@ -26,6 +26,8 @@ pub struct Ending<'py> {
     pub stragglers: Vec<Straggler<'py>>,
     /// What removed definitions with decorators had produced, each with its name and place.
     pub removed: Vec<(Obj<'py>, (String, Place))>,
+    /// New definitions whose old versions an adapter has seen to.
+    pub vouched: AddrSet,
     pub retired: Option<Retired<'py>>,
     /// The reload's own references.
     pub leftovers: Option<Box<dyn Anything + 'py>>,
@@ -36,6 +38,9 @@ impl<'py> Ending<'py> {
     pub fn conclude(mut self, py: Python<'py>) -> Report {
         self.leftovers = None;
         for (old, new) in self.retired.iter().flat_map(Retired::still_held) {
+            if self.vouched.contains(&addr(new)) {
+                continue;
+            }
             let name = match (functions::code_of(old), old.cast::<PyType>()) {
                 (Some(_), _) if take_behaviour(old, new).is_ok_and(|taken| taken) => continue,
                 (Some(code), _) => functions::qualified_name_of(&code),

@@ -226,7 +226,7 @@ impl<'py> Transaction<'py> {
             error.write_unraisable(py, None);
         }
         self.clear_edited_caches();
-        self.adapters.abort();
+        self.adapters.end("abort");
     }
 
     fn end(mut self, updates: Vec<Update<'py>>, retired: Option<Retired<'py>>) -> Ending<'py> {
@@ -237,6 +237,12 @@ impl<'py> Transaction<'py> {
         for update in updates.iter().filter(|update| self.report.modules.contains(&update.module.name)) {
             self.forget_file(&update.module);
         }
+        self.adapters.end("commit");
+        for it in &mut self.registrations {
+            it.lost_decorator.take_if(|(_, place)| self.adapters.has_settled_former(place));
+        }
+        self.removed_objects
+            .retain(|(_, origin)| !origin.as_ref().is_some_and(|(_, it)| self.adapters.has_settled(it)));
         registries::warn_of_leftovers(&self.registrations, &self.pairs, &mut self.report);
         self.stragglers.retain(|it| !self.pairs.has(&it.function));
         let removed = self.removed_objects.into_iter().filter_map(|(object, origin)| Some((object, origin?))).collect();
@@ -253,7 +259,14 @@ impl<'py> Transaction<'py> {
             self.new_objects,
             updates,
         ));
-        Ending { report: self.report, stragglers: self.stragglers, removed, retired, leftovers: Some(leftovers) }
+        Ending {
+            report: self.report,
+            stragglers: self.stragglers,
+            removed,
+            vouched: self.adapters.vouched,
+            retired,
+            leftovers: Some(leftovers),
+        }
     }
 
     /// Drops what tracebacks and the next import have kept of a module's former text.

@@ -94,7 +94,12 @@ impl<'a, 'py> Pass<'a, 'py> {
         let plan = class.map(|class| self.plan(id, class)).transpose()?;
         let fallback = (plan.is_none() && is_wanted).then_some("its class could not be updated");
         match (reason.or(fallback).map(String::from).or(plan.as_ref().and_then(|it| it.rebuild.clone())), plan) {
-            (Some(reason), plan) => self.define(id, &reason, plan.as_ref()),
+            (Some(reason), plan) => {
+                let place = Some(self.update.module.place(self.new[id].line));
+                let told = plan.iter().try_for_each(|plan| self.tx.adapters.redefines(&plan.class));
+                told.map_err(|cause| adapters::refusal(self.py, place, cause))?;
+                self.define(id, &reason, plan.as_ref())
+            }
             (None, plan) => {
                 self.keep(id)?;
                 plan.map_or(Ok(()), |plan| self.update_in_place(id, &plan))
@@ -142,6 +147,10 @@ impl<'a, 'py> Pass<'a, 'py> {
         let has_opaque = plan.runs.iter().any(|(it, _)| is_opaque(&self.new[*it].kind))
             || plan.removed.iter().any(|&it| is_opaque(&self.old[it].kind));
         let inherited = self.inherited_change(&class, is_plain);
+        let is_claimed = || {
+            let place = Some(self.update.module.place(statement.line));
+            self.tx.adapters.updates_in_place(&class, &names).map_err(|cause| adapters::refusal(self.py, place, cause))
+        };
         plan.rebuild = if former.is_none_or(|former| self.old[former].header != statement.header) {
             Some("its bases or decorators were edited".into())
         } else if let Some(cause) = self.cause(id, None).filter(|it| !it.is_gone) {
@@ -152,17 +161,15 @@ impl<'a, 'py> Pass<'a, 'py> {
         {
             Some("a member changed that shapes the class".into())
         } else if is_plain {
+            // It is updated in place whatever the adapters say, but they may refuse: a mixin can have columns.
+            if !names.is_empty() {
+                is_claimed()?;
+            }
             inherited
         } else if plan.is_empty() && !is_reordered && inherited.is_none() {
             None
         } else {
-            let names: Vec<_> = names.iter().map(String::as_str).collect();
-            let place = Some(self.update.module.place(statement.line));
-            let is_claimed = self
-                .tx
-                .adapters
-                .updates_in_place(&class, &names)
-                .map_err(|cause| adapters::refusal(self.py, place, cause))?;
+            let is_claimed = is_claimed()?;
             let first =
                 plan.runs.first().map(|(member, reason)| format!("of `{}`, {reason}", self.new.describe(*member)));
             (!is_claimed).then(|| inherited.or(first).unwrap_or("its members changed".into()))

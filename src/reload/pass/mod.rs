@@ -56,6 +56,8 @@ struct Pass<'a, 'py> {
     repeats_calls: bool,
     /// The objects that the class statement being paired has made.
     made: Vec<Obj<'py>>,
+    /// The lists that are filled anew by all their statements, since an adapter lets those run again.
+    rebuilt: Vec<&'a str>,
 }
 
 /// Returns the facts about the new text.
@@ -89,13 +91,16 @@ pub fn run<'py>(tx: &mut Transaction<'py>, update: &Update<'py>) -> Result<Vec<F
         displaced: FxHashMap::default(),
         repeats_calls: false,
         made: Vec::new(),
+        rebuilt: Vec::new(),
     };
+    pass.rebuilt = pass.lists_to_rebuild()?;
     pass.remove_statements()?;
     pass.suite(&new.top, if update.is_edited { Mode::Entered } else { Mode::AsBefore })?;
     pass.settle_names()?;
     if pass.has_hook {
         pass.call_hook()?;
     }
+    pass.tx.adapters.note_pass(update, &pass.facts, &pass.ran)?;
     Ok(pass.facts)
 }
 
@@ -190,12 +195,17 @@ impl<'a, 'py> Pass<'a, 'py> {
         if let Some(reason) = reason {
             return self.run_statement(id, reason);
         }
+        if let Some(name) = self.rebuilt_by(statement)
+            && self.tx.adapters.repeats(self.globals, self.new.source(id))?
+        {
+            return self.run_statement(id, &format!("it fills `{name}`, which is made anew"));
+        }
         if let Kind::ImportFrom { module, names } = &statement.kind {
             self.keep(id)?;
             return self.follow_import(id, module, names);
         }
         if let Some(cause) = self.cause(id, None) {
-            if self.must_follow(id, &cause) {
+            if self.must_follow(id, &cause) || self.is_repeated(id, &cause)? {
                 return self.run_statement(id, &cause.to_string());
             }
             self.warn_kept(id, &cause);

@@ -187,11 +187,17 @@ impl<'a, 'py> Pass<'a, 'py> {
             }
             _ => false,
         };
-        if !is_intact && is_harmless {
+        let repeats = |this: &Self, id| this.tx.adapters.repeats(this.globals, this.new.source(id));
+        if !is_intact && (is_harmless || repeats(self, binder)?) {
             self.replay(binder)?;
-            let builders = self.new.module_level().filter(|&id| {
-                id > binder && id < point && self.facts[id].state == State::Ran && self.builds_on(id, name)
-            });
+            let is_builder = |id: Id| {
+                let mutates = self.new[id].uses.mutates.iter().any(|path| path == &[name]);
+                self.builds_on(id, name) || mutates && repeats(self, id).unwrap_or(false)
+            };
+            let builders = self
+                .new
+                .module_level()
+                .filter(|&id| id > binder && id < point && self.facts[id].state == State::Ran && is_builder(id));
             return builders.collect::<Vec<_>>().into_iter().try_for_each(|id| self.replay(id));
         }
         if !is_intact && point != Id::MAX {
@@ -249,13 +255,13 @@ impl<'a, 'py> Pass<'a, 'py> {
         }
         if still.is_empty() && !statement.is_block() && !matches!(statement.kind, Kind::Nothing) {
             let (module, name) = (self.update.module.name.clone(), self.old.describe(former));
-            if super::reasons::leaves_traces(statement) {
+            if super::reasons::leaves_traces(statement) && self.rebuilt_by(statement).is_none() {
                 let message = format!("`{name}` is gone, but what it did when it ran is not undone");
-                self.tx.report.warn(
-                    Some(place.clone()),
+                self.tx.warn_of_trace(
+                    place.clone(),
+                    place.clone(),
                     message,
                     "undo it in a new statement, or restart the program",
-                    false,
                 );
             }
             self.tx.report.decisions.push(Decision {

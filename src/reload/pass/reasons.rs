@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 
 use pyo3::prelude::*;
+use pyo3::types::PyList;
+use rustc_hash::FxHashSet;
 
 use super::Pass;
 use crate::cpython::{Class, Obj, classes};
@@ -51,7 +53,32 @@ pub fn leaves_traces(statement: &Statement) -> bool {
     }
 }
 
-impl<'py> Pass<'_, 'py> {
+impl<'a, 'py> Pass<'a, 'py> {
+    /// The lists that an edited or removed call added to, if an adapter says that such calls can be made again.
+    pub(super) fn lists_to_rebuild(&self) -> PyResult<Vec<&'a str>> {
+        let same: FxHashSet<_> = self
+            .new
+            .module_level()
+            .filter_map(|id| self.update.matches[id].old().filter(|_| !self.update.matches[id].is_edited()))
+            .collect();
+        let mut names = Vec::new();
+        for former in self.old.module_level().filter(|former| !same.contains(former)) {
+            if let Kind::Call { callee } = &self.old[former].kind
+                && callee.first().and_then(|name| self.get(name)).is_some_and(|it| it.is_exact_instance_of::<PyList>())
+                && self.tx.adapters.repeats(self.globals, self.old.source(former))?
+            {
+                names.push(callee[0].as_str());
+            }
+        }
+        Ok(names)
+    }
+
+    /// The one of those lists that a statement makes or adds to.
+    pub(super) fn rebuilt_by(&self, statement: &Statement) -> Option<&'a str> {
+        let fills = |name: &&str| statement.binds(name) || statement.uses.mutates.iter().any(|path| path == &[*name]);
+        self.rebuilt.iter().copied().find(fills)
+    }
+
     /// What a read starts from. `class` is the one whose body it is in.
     pub(super) fn root_of(&self, read: &Read, class: Option<&Class<'py>>) -> Option<Obj<'py>> {
         let found = match class.filter(|_| read.is_class_local) {
@@ -122,6 +149,13 @@ impl<'py> Pass<'_, 'py> {
             || statement.uses.mutates.iter().any(|path| is_fresh(&path[0]) && self.builds_on(id, &path[0]));
         let is_repeatable = !statement.uses.has_effects || self.repeats_calls || fills_fresh();
         !cause.is_gone && (statement.is_definition() || cause.effect == Effect::Value && is_repeatable)
+    }
+
+    /// Whether an adapter wants a statement that makes a call to follow too.
+    pub(super) fn is_repeated(&self, id: Id, cause: &Cause) -> PyResult<bool> {
+        Ok(cause.effect == Effect::Value
+            && !cause.is_gone
+            && self.tx.adapters.repeats(self.globals, self.new.source(id))?)
     }
 
     pub(super) fn warn_kept(&mut self, id: Id, cause: &Cause) {

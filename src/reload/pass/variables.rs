@@ -65,14 +65,16 @@ impl<'a, 'py> Pass<'a, 'py> {
             && self.update.old_state(id) == State::Ran
             && reasons::leaves_traces(statement)
         {
-            let is_on_fresh = statement.uses.mutates.iter().any(|path| self.is_renewed(&path[0]));
+            let is_on_fresh = statement.uses.mutates.iter().any(|path| self.is_renewed(&path[0]))
+                || self.rebuilt_by(statement).is_some();
             if !is_on_fresh && !self.update.is_full {
                 let message = format!(
                     "`{}` ran, and what `{}` did before it is not undone",
                     self.new.describe(id),
                     self.old.describe(former)
                 );
-                self.warn(id, message, "restart the program if that matters", false);
+                let [before, now] = [self.old[former].line, statement.line].map(|line| self.update.module.place(line));
+                self.tx.warn_of_trace(before, now, message, "restart the program if that matters");
             }
         }
         Ok(())

@@ -1,0 +1,131 @@
+"""Django: URL tables, settings and models."""
+
+import ast
+import sys
+from typing import Any
+
+from .base import MISSING, RESTART, Adapter, Refusal, Reload, built_in, loaded
+from .tables import TableModels
+
+# Django reads these each time that it needs them. Its other settings are copied when it starts.
+LIVE_SETTINGS = (
+    "ALLOWED_HOSTS", "APPEND_SLASH", "AUTHENTICATION_BACKENDS", "DATA_UPLOAD_", "DEFAULT_FROM_EMAIL", "INTERNAL_IPS",
+    "LOGIN_", "LOGOUT_", "ROOT_URLCONF", "SESSION_COOKIE_", "X_FRAME_OPTIONS",
+)  # fmt: skip
+
+
+def root_resolver() -> Any:
+    """`None` until the program has loaded its URL tables."""
+    settings = loaded("django.conf", "settings")
+    if settings is None or not settings.configured or getattr(settings, "ROOT_URLCONF", None) not in sys.modules:
+        return None
+    return sys.modules["django.urls"].get_resolver()
+
+
+class Urls(Adapter):
+    package = "django"
+    # The admin changes its URLs first.
+    order = 2
+
+    def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
+        """`urlpatterns += static(...)` must follow the list that it extends."""
+        names = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+        return "urlpatterns" in names and isinstance(statement, ast.Assign | ast.AugAssign | ast.Expr | ast.AnnAssign)
+
+    def finish(self, reload: Reload, report: Any) -> None:
+        has_tables = any(hasattr(sys.modules.get(edit.module), "urlpatterns") for edit in report.edits)
+        if (has_tables or report.new_objects or report.counts["statements_run"]) and (root := root_resolver()):
+            from django.urls import clear_url_caches
+
+            reload.on_failure(clear_url_caches)
+            try:
+                self.refresh(root, reload)
+            except (TypeError, ImportError, loaded("django.core.exceptions", "ImproperlyConfigured")) as error:
+                raise Refusal.of(error, None) from error
+            clear_url_caches()
+
+    def refresh(self, resolver: Any, reload: Reload) -> None:
+        """A request may be using the reverse tables, so they are replaced and never emptied."""
+        from django.utils import translation
+
+        reload.save(vars(resolver))
+        vars(resolver).pop("url_patterns", None)
+        for name in ("_reverse_dict", "_namespace_dict", "_app_dict"):
+            reload.save(getattr(resolver, name))
+        for pattern in resolver.url_patterns:
+            if isinstance(pattern, type(resolver)):
+                self.refresh(pattern, reload)
+        for language in list(resolver._reverse_dict):
+            with translation.override(language):
+                resolver._populate()
+
+
+class Settings(Adapter):
+    package = "django"
+    # The root URL table is a setting.
+    order = -1
+
+    def __init__(self) -> None:
+        self.before: dict[str, Any] = {}
+
+    def module(self) -> Any:
+        settings = loaded("django.conf", "settings")
+        return sys.modules.get(settings.SETTINGS_MODULE or "") if settings is not None and settings.configured else None
+
+    def values(self) -> dict[str, Any]:
+        def frozen(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return [frozen(it) for it in value]
+            return {key: frozen(it) for key, it in value.items()} if type(value) is dict else value
+
+        module = self.module()
+        return {name: frozen(value) for name, value in vars(module).items() if name.isupper()} if module else {}
+
+    def begin(self, reload: Reload) -> None:
+        self.before = self.values()
+
+    def finish(self, reload: Reload, report: Any) -> None:
+        before, now, self.before = self.before, self.values(), {}
+        changed = [
+            it
+            for it in before | now
+            if (old := before.get(it, MISSING)) is not (new := now.get(it, MISSING)) and old != new
+        ]
+        for name in changed if before else ():
+            from django.conf import global_settings, settings
+            from django.core.signals import setting_changed
+
+            module = self.module()
+            if hasattr(global_settings, name) and not name.startswith(LIVE_SETTINGS):
+                message = f"Django read the setting `{name}` when it started, and keeps the old value"
+                report.warn(
+                    message, hint=RESTART, path=module.__file__, line=line_of(name, module, report), needs_restart=True
+                )
+                continue
+            reload.save(vars(settings._wrapped))
+            reload.save(vars(settings))
+            value = getattr(module, name, getattr(global_settings, name, MISSING))
+            delattr(settings, name) if value is MISSING else setattr(settings, name, value)
+            setting_changed.send(type(settings._wrapped), setting=name, value=getattr(settings, name, None), enter=True)
+
+
+def line_of(name: str, module: Any, report: Any) -> int:
+    texts = (edit.new for edit in report.edits if edit.module == module.__name__)
+    return next((n for text in texts for n, line in enumerate(text.splitlines(), 1) if line.startswith(name)), 1)
+
+
+class Models(TableModels):
+    package = "django"
+    settings = ("Meta",)
+
+    def is_model(self, cls: type) -> bool:
+        base = loaded("django.db.models.base", "Model")
+        return base is not None and issubclass(cls, base)
+
+    def is_mapped(self, member: object) -> bool:
+        return type(member).__module__.startswith("django.db.models") or hasattr(type(member), "contribute_to_class")
+
+
+def install(django: Any) -> None:
+    for adapter in (Urls(), Settings(), Models()):
+        built_in.add(adapter)

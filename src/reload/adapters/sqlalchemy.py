@@ -1,0 +1,55 @@
+"""SQLAlchemy: mapped classes."""
+
+import inspect
+from typing import Any
+
+from .base import built_in, descendants
+from .tables import TableModels
+
+
+class Models(TableModels):
+    package = "sqlalchemy"
+    settings = (
+        "__tablename__",
+        "__table__",
+        "__table_args__",
+        "__mapper_args__",
+        "__abstract__",
+        "metadata",
+        "registry",
+    )
+
+    def __init__(self, orm: Any) -> None:
+        from sqlalchemy import Column, event
+
+        super().__init__()
+        self.mapped = (Column, orm.QueryableAttribute, orm.MapperProperty, orm.MappedColumn, orm.declared_attr)
+        event.listen(orm.Mapper, "instrument_class", self.note_new)
+
+    def is_model(self, cls: type) -> bool:
+        """A mixin counts, since its columns have been copied."""
+        return any("_sa_class_manager" in vars(it) or "_sa_registry" in vars(it) for it in [cls, *descendants(cls)])
+
+    def is_mapped(self, member: object) -> bool:
+        is_validator = (
+            inspect.isfunction(member) and {"__sa_validators__", "__sa_reconstructor__"} & vars(member).keys()
+        )
+        return isinstance(member, self.mapped) or bool(is_validator)
+
+    def note_new(self, mapper: Any, cls: type) -> None:
+        """A class that a failed reload has mapped must go, or the next try finds its table already defined."""
+
+        def forget() -> None:
+            if (table := mapper.local_table) is not None and "__table__" in vars(cls) and hasattr(table, "metadata"):
+                table.metadata.remove(table)
+            mapper.registry._managers.pop(manager := mapper.class_manager, None)
+            mapper.registry._dispose_manager_and_mapper(manager)
+
+        reload = built_in.current()
+        # A module that the reload imported stays loaded, and keeps its classes.
+        if reload and cls.__module__ in reload.modules:
+            reload.on_failure(forget)
+
+
+def install(orm: Any) -> None:
+    built_in.add(Models(orm))
