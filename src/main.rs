@@ -5,6 +5,7 @@ mod cli;
 mod cpython;
 mod dap;
 mod debug;
+mod devloop;
 mod host;
 mod hot;
 mod reload;

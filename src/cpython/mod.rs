@@ -11,6 +11,7 @@ pub mod census;
 pub mod classes;
 pub mod events;
 pub mod extras;
+pub mod files;
 pub mod flow;
 pub mod frames;
 pub mod functions;

@@ -1,5 +1,6 @@
 //! What the interpreter needs from the machine before it starts.
 
+pub mod environment;
 mod install;
 
 use std::path::PathBuf;

@@ -1,0 +1,178 @@
+//! What becomes of each batch of saves: a reload, another try of one that failed, or a warning.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use pyo3::prelude::*;
+
+use super::batch::{Batch, Batches, Settled};
+use super::restart::Message;
+use super::terminal::Terminal;
+use super::watch::{Stamp, Watcher};
+use super::{Session, bytecode};
+use crate::reload::report::Warning;
+use crate::reload::{self, Error, Options, Report, loaded};
+
+/// A slow worker may be this many saves behind.
+const CLAIMS_KEPT: usize = 3;
+
+struct Saves {
+    session: &'static Session,
+    terminal: Terminal,
+    watcher: Arc<Watcher>,
+    /// The texts of a reload that failed. They go in with the next save, which may be the missing half of the edit.
+    waiting: BTreeMap<PathBuf, Arc<[u8]>>,
+    /// When the newest file of the batch was saved, which is the same for every process.
+    last_save: Option<SystemTime>,
+    claims: Vec<UnixDatagram>,
+}
+
+pub fn apply_for_ever(session: &'static Session, watcher: Arc<Watcher>) {
+    let mut batches = Batches::new(watcher.clone());
+    let (waiting, last_save, claims) = Default::default();
+    let mut saves = Saves { session, terminal: session.terminal(), watcher, waiting, last_save, claims };
+    let mut knows_of_polling = false;
+    loop {
+        match batches.next(|file| !session.ignored.has(file)) {
+            Settled::Batch(batch) => {
+                if catch_unwind(AssertUnwindSafe(|| saves.apply(batch))).is_err() {
+                    let message = "an internal error stopped the reload, so the save may not be in effect";
+                    saves.warn(message.into(), "restart the program, and report the message above", true);
+                }
+            }
+            Settled::Busy(file) => {
+                let message = format!("{} is still open for writing", saves.terminal.path(&file));
+                saves.warn(message, "it will be applied once the program that is writing it has closed it", false);
+            }
+            Settled::Polling(error) if !std::mem::replace(&mut knows_of_polling, true) => {
+                let message = format!("polling for saves, since the system gives no more file watches: {error}");
+                saves.warn(message, "raise fs.inotify.max_user_watches and max_user_instances, or pass --poll", false);
+            }
+            Settled::Polling(_) => {}
+        }
+    }
+}
+
+impl Saves {
+    fn apply(&mut self, batch: Batch) {
+        // A file that is gone has no time, but its folder has.
+        let time = |file: &PathBuf| file.ancestors().find_map(Stamp::of).map(|stamp| stamp.changed);
+        self.last_save = batch.keys().filter_map(time).max();
+        self.claims.drain(..self.claims.len().saturating_sub(CLAIMS_KEPT));
+        self.session.tell_supervisor(Message::Reloading);
+        // There is nothing to do once the interpreter has begun to end.
+        Python::try_attach(|py| {
+            let prefix = py.import("sys").and_then(|sys| sys.getattr("pycache_prefix")?.extract::<PathBuf>()).ok();
+            let records = loaded::all();
+            for (file, text) in batch {
+                bytecode::discard_stale(&file, prefix.as_deref());
+                self.waiting.remove(&file);
+                match text {
+                    Some(text) if records.iter().any(|it| it.path == file) => drop(self.waiting.insert(file, text)),
+                    None if records.iter().any(|it| it.path == file && it.globals(py).is_some()) => self.gone(&file),
+                    _ if !super::watch::is_source(&file) && self.session.named_files().any(|it| *it == file) => {
+                        let message = format!("{} has changed, and is not a module", self.terminal.path(&file));
+                        self.warn(message, "restart the program if it must read the file again", true);
+                    }
+                    _ => {}
+                }
+            }
+            let versions = |file: &PathBuf| -> Vec<_> {
+                records.iter().filter(|it| it.path == *file).map(|it| it.version()).collect()
+            };
+            let differs = |file: &PathBuf, text: &Arc<[u8]>| versions(file).iter().any(|it| it.bytes != *text);
+            // A file that was saved while it was being imported may not have the text that the engine has on record.
+            self.waiting.retain(|file, text| differs(file, text) || versions(file).iter().any(|it| it.is_doubtful));
+            let mut files: Vec<_> = self.waiting.keys().cloned().collect();
+            if files.iter().any(|file| differs(file, &self.waiting[file])) {
+                files.retain(|file| differs(file, &self.waiting[file]));
+            }
+            if !self.waiting.is_empty() {
+                self.reload(py, &files);
+            }
+            self.watcher.follow_new_folders(!self.waiting.is_empty());
+        });
+    }
+
+    fn gone(&mut self, file: &Path) {
+        let shown = self.terminal.path(file);
+        if file.with_extension("").join("__init__.py").exists() {
+            self.warn(format!("{shown} has become a package, which is not loaded"), "restart the program", true);
+        } else if self.is_first_to_say(file) {
+            self.terminal.note("removed", &format!("{shown} is gone; what still uses it keeps its code"));
+        }
+    }
+
+    fn reload(&mut self, py: Python, files: &[PathBuf]) {
+        // The new code may import a file that the finders have not seen.
+        let _ = py.import("importlib").and_then(|it| it.call_method0("invalidate_caches"));
+        let options = Options { update_frames: !self.session.family.settings.no_frame_update, ..Options::default() };
+        let texts: Vec<_> = self.waiting.clone().into_iter().collect();
+        match reload::reload_texts(py, &texts, &options) {
+            Ok(report) => self.succeeded(files, &report),
+            Err(error) => self.failed(py, files, &error),
+        }
+    }
+
+    fn succeeded(&mut self, files: &[PathBuf], report: &Report) {
+        self.waiting.clear();
+        let warnings: Vec<_> = report.warnings.iter().map(|it| &it.message).collect();
+        if !report.modules.is_empty() && self.is_first_to_say((files, warnings)) {
+            self.terminal.reloaded(files, report);
+        }
+        self.restart_if(report.warnings.iter().any(|it| it.needs_restart));
+    }
+
+    fn failed(&mut self, py: Python, files: &[PathBuf], error: &Error) {
+        let source = error.place.as_ref().and_then(|place| {
+            // The fault may be in a module that could not be imported, and so was never loaded.
+            if loaded::is_own_file(&place.path) {
+                self.session.watch(py, &place.path);
+            }
+            let text =
+                self.waiting.get(&place.path).cloned().or_else(|| Some(std::fs::read(&place.path).ok()?.into()))?;
+            Some(String::from_utf8_lossy(&text).lines().nth((place.line as usize).checked_sub(1)?)?.to_owned())
+        });
+        if self.is_first_to_say(&error.message) {
+            let traceback = error.cause.as_ref().and_then(|cause| cause.traceback(py)?.format().ok());
+            self.terminal.failed(files, error, source.as_deref(), &traceback.unwrap_or_default());
+        }
+        self.restart_if(error.needs_restart);
+    }
+
+    fn warn(&mut self, message: String, hint: &str, needs_restart: bool) {
+        if self.is_first_to_say(&message) {
+            self.terminal.warning(&Warning { place: None, message, hint: hint.into(), needs_restart });
+        }
+        self.restart_if(needs_restart);
+    }
+
+    fn restart_if(&self, is_needed: bool) {
+        if is_needed {
+            self.session.tell_supervisor(Message::NeedsRestart);
+        }
+    }
+
+    /// Workers mostly have the same news of a save, and one telling is enough. The teller is whichever
+    /// takes a socket name made from it: only one process can, and the name leaves nothing to clean up.
+    fn is_first_to_say(&mut self, news: impl Hash) -> bool {
+        let family = &self.session.family;
+        if family.settings.json || family.settings.verbose {
+            return true;
+        }
+        let mut hasher = DefaultHasher::new();
+        (self.last_save, news).hash(&mut hasher);
+        let name = format!("dapper-python/{}/{:x}", family.first_process, hasher.finish());
+        match SocketAddr::from_abstract_name(name).and_then(|address| UnixDatagram::bind_addr(&address)) {
+            Ok(claim) => self.claims.push(claim),
+            Err(error) => return error.kind() != std::io::ErrorKind::AddrInUse,
+        }
+        true
+    }
+}

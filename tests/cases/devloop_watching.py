@@ -1,0 +1,193 @@
+"""Which saves are seen, and which of them go in together."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from project import until
+from watched import Watched, ticker
+
+# Gives one process the error that the kernel gives at its limit, and leaves the machine's own limit alone.
+NO_WATCHES = """
+#include <errno.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+__attribute__((constructor)) static void start(void) {
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_inotify_add_watch, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSPC),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+    prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, steps});
+}
+"""
+
+
+def names(outcome):
+    return sorted(Path(file).name for file in outcome["files"])
+
+
+def case_rename_across_files_is_one_reload(p):
+    live = ticker(p)
+    live.edit("words.py", "def word", "def term", "v0", "v1")
+    live.edit("app.py", "import words", "import words\nfrom words import term", "words.word()", "term()")
+    assert names(live.outcome()) == ["app.py", "words.py"]
+
+
+def case_branch_switch_is_one_reload(p):
+    def git(*arguments):
+        subprocess.run(["git", "-c", "user.name=t", "-c", "user.email=t@localhost", *arguments], check=True)
+
+    modules = [f"m{n}" for n in range(30)]
+    total = "+".join(f"{module}.N" for module in modules)
+    p.write("app", f"import time, {', '.join(modules)}\nwhile True:\n print({total}, 'all')\n time.sleep(0.02)")
+    git("init", "-qb", "trunk")
+    for value, branch in [(1, "one"), (2, "two")]:
+        git("checkout", "-qb", branch)
+        for module in modules:
+            p.write(module, f"N = {value}\n")
+        git("add", ".")
+        git("commit", "-qm", branch)
+    live = Watched(p, "app.py")
+    live.prints("60 all")
+    git("checkout", "-q", "one")
+    assert len(live.applied()["files"]) == 30
+    live.prints("30 all")
+
+
+def case_half_written_file_is_held_back(p):
+    live = ticker(p)
+    with open("words.py", "w") as file:
+        file.write('def word(): return "half"')
+        file.flush()
+        live.reports("still open for writing")
+        file.write(' + " and whole"\n')
+    live.applied()
+    live.prints("half and whole")
+    assert "half\n" not in Path("stdout.log").read_text()
+
+
+def case_failed_reload_goes_in_with_the_next_save(p):
+    p.write("more", "")
+    live = ticker(p)
+    live.refuses("words.py", "def", "from more import WORD\ndef", '"v0"', "WORD")
+    p.write("more", "WORD = 'v1'\n")
+    live.applied()
+    live.prints("v1")
+
+
+def case_missing_package_is_awaited(p):
+    live = ticker(p)
+    live.refuses("words.py", "def", "from fresh.deep import WORD\ndef", '"v0"', "WORD")
+    p.write("fresh.deep", "WORD = 'v1'\n")
+    live.prints("v1")
+
+
+def case_undoing_a_broken_save_unblocks_other_files(p):
+    live = ticker(p)
+    live.refuses("app.py", "import time", "import (time")
+    live.refuses("words.py", "v0", "v1")
+    assert names(live.apply("app.py", "import (time", "import time")) == ["words.py"]
+    live.prints("v1")
+
+
+def case_poll(p):
+    live = ticker(p, "--poll")
+    for n in range(3):
+        live.apply("words.py", f"v{n}", f"v{n + 1}")
+    live.prints("v3")
+    assert not any("inotify" in os.readlink(it) for it in Path(f"/proc/{live.process.pid}/fd").iterdir())
+
+
+def case_polls_when_the_system_gives_no_watches(p):
+    Path("none.c").write_text(NO_WATCHES)
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", "none.so", "none.c"], check=True)
+    os.environ["LD_PRELOAD"] = str(Path("none.so").resolve())
+    live = ticker(p)
+    live.reports("max_user_watches")
+    live.apply("words.py", "v0", "v1")
+    live.prints("v1")
+
+
+def case_ignore(p):
+    live = ticker(p, "--ignore", "word*.py")
+    live.edit("words.py", "v0", "v1")
+    assert names(live.apply("app.py", "import time", "import time\nprint('added')")) == ["app.py"]
+    assert "v1" not in Path("stdout.log").read_text()
+
+
+def case_watch_reaches_installed_packages_and_other_files(p):
+    p.write("site-packages.seen.__init__", "N = 1\n")
+    p.write("site-packages.unseen", "N = 1\n")
+    p.write("app", "import seen, unseen, time\nwhile True:\n print('n', seen.N, unseen.N)\n time.sleep(0.02)")
+    Path("rules.toml").write_text("a = 1")
+    os.environ["PYTHONPATH"] = "site-packages"
+    live = Watched(p, "--watch", "site-packages/seen", "--watch", "rules.toml", "app.py")
+    live.prints("n 1 1")
+    live.edit("site-packages/unseen.py", "1", "2")
+    live.apply("site-packages/seen/__init__.py", "1", "2")
+    live.prints("n 2 1")
+    live.edit("rules.toml", "1", "2")
+    live.reports("rules.toml has changed")
+
+
+def case_saves_through_a_link_and_after_the_folder_is_replaced(p):
+    p.write("real.text", 'def word(): return "v0"\n')
+    p.write("pkg.other", "N = 0\n")
+    Path("words.py").symlink_to("real/text.py")
+    p.write("app", "import words, pkg.other, time\nwhile True:\n print(words.word(), pkg.other.N)\n time.sleep(0.02)")
+    live = Watched(p, "app.py")
+    live.prints("v0 0")
+    live.apply("real/text.py", "v0", "v1")
+    shutil.rmtree("pkg")
+    p.write("pkg.other", "N = 1\n")
+    live.prints("v1 1")
+    live.edit("pkg/other.py", "1", "2")
+    live.prints("v1 2")
+
+
+def case_deleted_file_is_survived(p):
+    live = ticker(p)
+    Path("words.py").unlink()
+    live.reports("words.py is gone")
+    p.write("words", 'def word(): return "v1"\n')
+    live.prints("v1")
+
+
+def case_only_the_folders_of_loaded_modules_are_watched(p):
+    for n in range(50):
+        p.write(f"unused{n}.module", "")
+    live = ticker(p)
+    live.apply("words.py", "v0", "v1")
+    descriptors = Path(f"/proc/{live.process.pid}/fdinfo").iterdir()
+    assert sum(it.read_text().count("inotify wd:") for it in descriptors) == 1
+
+
+def case_watcher_is_invisible(p):
+    p.write(
+        "app",
+        """
+        import os, sys, threading, warnings
+        warnings.simplefilter("error")
+        if os.fork() == 0:
+            os._exit(0)
+        os.wait()
+        print(threading.active_count(), len(sys._current_frames()), sys.meta_path, sys.gettrace(), sys.argv, sys.path)
+    """,
+    )
+    run, plain = (subprocess.run([sys.executable, *it, "app.py"], capture_output=True) for it in (["run"], []))
+    assert (run.stdout, run.stderr, run.returncode) == (plain.stdout, b"", 0), run
+
+
+def case_no_frame_update(p):
+    live = ticker(p, "--no-frame-update")
+    assert live.warns("app.py", "print(words.word())", "print('moved')")
+    live.apply("words.py", "v0", "v1")
+    until(lambda: Path("stdout.log").read_text().count("v1") > 2)
+    assert "moved" not in Path("stdout.log").read_text()

@@ -1,0 +1,165 @@
+"""Django, in the project that `startproject` makes, under `runserver` with its restarter left on."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from watched import Watched
+
+VIEWS = """
+    from django.http import HttpResponse
+    from django.shortcuts import render
+    from django.urls import reverse
+    from django.contrib import admin
+    from .forms import Gift
+    from .models import Item, sold
+    print("BOOT")
+    def a(request): return HttpResponse("one " + reverse("shop:a"))
+    def form(request): return HttpResponse(f"errors {sorted(Gift(request.GET).errors)}")
+    def page(request): return render(request, "page.html")
+    def item(request): return HttpResponse(Item(name="pen").label())
+    def sell(request): return HttpResponse(f"heard {[reply for _, reply in sold.send(None)]}")
+    def listed(request):
+        return HttpResponse(f"{admin.site.get_model_admin(Item).list_display} {reverse('admin:shop_item_add')}")
+"""
+URLS = """
+    from django.urls import path
+    from . import views
+    app_name = "shop"
+    urlpatterns = [path("a", views.a, name="a")]
+    urlpatterns += [path(name, getattr(views, name)) for name in ["form", "page", "item", "sell", "listed"]]
+"""
+FORMS = """
+    from django import forms
+    class Order(forms.Form):
+        name = forms.CharField()
+    class Gift(Order):
+        pass
+"""
+MODELS = """
+    from django.db import models
+    from django.dispatch import Signal, receiver
+    sold = Signal()
+    class Item(models.Model):
+        name = models.CharField(max_length=9)
+        def label(self): return "label " + self.name
+    @receiver(sold)
+    def hear(**details): return 1
+"""
+
+
+def serve(p):
+    subprocess.run([sys.executable, "-m", "django", "startproject", "site1", "."], check=True)
+    for name, source in dict(__init__="", views=VIEWS, urls=URLS, forms=FORMS, models=MODELS).items():
+        p.write(f"shop.{name}", source)
+    p.write("shop.admin", "from django.contrib import admin\nfrom .models import Item\n# more\n")
+    Path("shop/templates").mkdir()
+    Path("shop/templates/page.html").write_text("first page")
+    with open("site1/settings.py", "a") as settings, open("site1/urls.py", "a") as urls:
+        settings.write('INSTALLED_APPS += ["shop"]\nGREETING = "hello"\n')
+        urls.write('from django.urls import include\nurlpatterns += [path("shop/", include("shop.urls"))]\n')
+    live = Watched(p, "manage.py", "runserver", "127.0.0.1:$PORT")
+    live.serves("/shop/a", "200 one /shop/a")
+    p.cleanup.callback(live.booted_once)
+    return live
+
+
+def case_included_urls(p):
+    live = serve(p)
+    assert live.events("restarter")
+    live.apply("shop/urls.py", 'path("a"', 'path("b"')
+    for path, reply in [("/shop/b", "one /shop/b"), ("/shop/a", "404"), ("/shop/item", "200")]:
+        live.replies(path, reply)
+    live.apply("site1/urls.py", '"shop/"', '"store/"')
+    for path, reply in [("/store/b", "one /store/b"), ("/shop/b", "404"), ("/admin/login/", "200")]:
+        live.replies(path, reply)
+
+
+def case_urls_that_were_appended(p):
+    live = serve(p)
+    live.apply("shop/urls.py", "urlpatterns += [", 'urlpatterns.append(path("x", views.a))\nurlpatterns += [')
+    live.apply("shop/urls.py", '"item", ', "")
+    for path, reply in [("/shop/x", "200"), ("/shop/item", "404")]:
+        live.replies(path, reply)
+    live.apply("shop/urls.py", 'path("x"', 'path("y"')
+    for path, reply in [("/shop/y", "200"), ("/shop/x", "404"), ("/shop/page", "200")]:
+        live.replies(path, reply)
+    live.apply("shop/urls.py", 'urlpatterns.append(path("y", views.a))', "")
+    for path, reply in [("/shop/y", "404"), ("/shop/page", "200")]:
+        live.replies(path, reply)
+
+
+def case_broken_urls_are_refused(p):
+    live = serve(p)
+    live.refuses("shop/urls.py", "urlpatterns += [", "urlpatterns = None\n[")
+    live.replies("/shop/item", "200")
+
+
+def case_form_fields_reach_subclasses(p):
+    live = serve(p)
+    live.replies("/shop/form", "errors ['name']")
+    live.apply("shop/forms.py", "CharField()", "CharField(required=False)\n    age = forms.IntegerField()")
+    live.replies("/shop/form", "errors ['age']")
+
+
+def case_templates_are_read_afresh(p):
+    live = serve(p)
+    live.replies("/shop/page", "first page")
+    live.edit("shop/templates/page.html", "first", "second")
+    live.replies("/shop/page", "second page")
+
+
+def case_model_methods_apply_and_columns_are_refused(p):
+    live = serve(p)
+    live.apply(
+        "shop/models.py",
+        '"label " + self.name',
+        'self.tag\n    @property\n    def tag(self): return "tag " + self.name',
+    )
+    live.replies("/shop/item", "tag pen")
+    for old, new in [
+        ("max_length=9", "max_length=10"),
+        ("    def label", "    price = models.IntegerField()\n    def label"),
+        ("    def label", "    class Meta: db_table = 'other'\n    def label"),
+        ("(models.Model)", "(models.Model, object)"),
+    ]:
+        assert live.refuses("shop/models.py", old, new, "tag ", "mark ")["needs_restart"]
+        live.replies("/shop/item", "tag pen")
+        live.apply("shop/models.py", new, old, "mark ", "other ")
+        live.apply("shop/models.py", "other ", "tag ")
+
+
+def case_settings(p):
+    live = serve(p)
+    live.apply("shop/views.py", '"one " +', "__import__('django.conf').conf.settings.GREETING +")
+    live.replies("/shop/a", "hello")
+    live.apply("site1/settings.py", "hello", "howdy")
+    live.replies("/shop/a", "howdy")
+    warning = live.warns("site1/settings.py", '["shop"]', '["shop", "django.contrib.humanize"]')
+    assert warning["needs_restart"] and "INSTALLED_APPS" in warning["message"], warning
+
+
+def case_receiver_is_connected_once(p):
+    live = serve(p)
+    live.apply("shop/models.py", "hear(**details): return 1", "hear(n=2, **details): return n")
+    live.replies("/shop/sell", "heard [2]")
+    live.apply("shop/models.py", "@receiver(sold)\ndef hear(n=2, **details): return n", "")
+    live.replies("/shop/sell", "heard []")
+
+
+def case_admin(p):
+    live = serve(p)
+    live.apply(
+        "shop/admin.py", "# more", '@admin.register(Item)\nclass Items(admin.ModelAdmin):\n    list_display = ["id"]'
+    )
+    live.replies("/shop/listed", "['id'] /admin/shop/item/add/")
+    live.apply("shop/admin.py", '"id"', '"name"')
+    live.replies("/shop/listed", "['name']")
+    live.apply(
+        "shop/admin.py",
+        "@admin.register(Item)\n",
+        "",
+        '["name"]\n',
+        '["name"]\nadmin.site.register(Item, list_display=["x"])\n',
+    )
+    live.replies("/shop/listed", "['x']")

@@ -1,0 +1,226 @@
+"""Flask, over real HTTP."""
+
+from watched import Watched
+
+APP = """
+    from flask import Flask, abort, g, url_for
+    from flask.views import MethodView
+    print("BOOT")
+    app = Flask(__name__)
+    hits = []
+    @app.get("/a")
+    def a():
+        hits.append(1)
+        return f"one {len(hits)} {g.get('trail', '')}"
+    # more
+"""
+FACTORY = """
+    from flask import Flask
+    import shop
+    def create_app(word="one"):
+        print("BOOT")
+        app = Flask(__name__)
+        count = 0
+        limit: int = 5
+        @app.get("/a")
+        def a():
+            nonlocal count
+            count += 1
+            return f"{word} {count} of {limit}"
+        app.register_blueprint(shop.pages, url_prefix="/shop")
+        # more
+        return app
+"""
+SHOP = """
+    from flask import Blueprint, abort
+    pages = Blueprint("shop", __name__)
+    @pages.get("/list")
+    def listing():
+        return "list"
+    # more
+"""
+
+
+def serve(p, source, *options):
+    p.write("app", source)
+    p.write("shop", SHOP)
+    live = Watched(p, "flask", "run", "--port", "$PORT", *options)
+    live.serves("/a", "200 one 1")
+    p.cleanup.callback(live.booted_once)
+    return live
+
+
+def case_methods_changed_and_function_renamed(p):
+    live = serve(p, APP)
+    live.apply("app.py", "app.get(", "app.post(")
+    live.replies("/a", "405")
+    live.apply(
+        "app.py", "def a(", "def renamed(", "# more", '@app.get("/where")\ndef where(): return url_for("renamed")'
+    )
+    live.replies("/a", "200 one 2", "{}")
+    live.replies("/where", "200 /a")
+
+
+def case_one_of_two_routes_removed(p):
+    more = """
+    app.add_url_rule("/b", "x", a)
+    app.add_url_rule("/c", "x", a)
+    @app.get("/d")
+    @app.get("/e")
+    def d(): return "d"
+    """
+    live = serve(p, APP + more)
+    live.apply("app.py", 'app.add_url_rule("/b", "x", a)', "", '@app.get("/d")\n', "")
+    for path, reply in [("/b", "404"), ("/c", "200 one"), ("/d", "404"), ("/e", "200 d")]:
+        live.replies(path, reply)
+
+
+def case_error_handlers(p):
+    live = serve(p, APP)
+    handler = '@app.errorhandler(404)\ndef lost(error): return "lost", 404\n'
+    live.apply("app.py", "# more\n", handler)
+    live.replies("/x", "404 lost")
+    live.apply("app.py", "errorhandler(404)", "errorhandler(405)")
+    live.replies("/x", "Not Found")
+    live.replies("/a", "lost", "{}")
+    live.apply("app.py", handler.replace("(404)", "(405)"), "")
+    live.replies("/a", "405", "{}")
+
+
+def case_hooks_run_once_and_in_source_order(p):
+    first, second = (f'@app.before_request\ndef {n}(): g.trail = g.get("trail", "") + "{n}"\n' for n in "xy")
+    live = serve(p, APP)
+    live.apply("app.py", "# more\n", second)
+    live.apply("app.py", second, first + second, "def y()", "def y(unused=1)")
+    live.replies("/a", "one 2 xy")
+    live.apply("app.py", first, "", '+ "y"\n', '+ "y"\n' + first)
+    live.replies("/a", "one 3 yx")
+
+
+def case_method_added_to_a_view_class(p):
+    more = """
+    class Page(MethodView):
+        def get(self): return "got"
+    app.add_url_rule("/p", view_func=Page.as_view("p"))
+    """
+    live = serve(p, APP + more)
+    live.apply("app.py", '"got"', '"got"\n    def post(self): return "posted"')
+    live.replies("/p", "200 posted", "{}")
+
+
+def case_bad_route_is_refused_whole(p):
+    live = serve(p, APP)
+    error = live.refuses("app.py", "one", "two", '"/a"', '"/z"', "# more", '@app.get("/<nope:x>")\ndef b(x): return x')
+    assert "nope" in error["message"] and error["place"]["line"] == 10, error
+    live.replies("/a", "200 one 2")
+    live.replies("/z", "404")
+    live.apply("app.py", "nope", "string")
+    live.replies("/z", "200 two 3")
+    live.replies("/q", "200 q")
+
+
+def case_routes_of_a_new_module_survive_a_failed_try(p):
+    live = serve(p, APP)
+    p.write("extra", 'from app import app\n@app.get("/x")\ndef x(): return "ex"')
+    live.refuses("app.py", "# more", "import extra\n1 / 0")
+    live.replies("/x", "404")
+    live.apply("app.py", "1 / 0", "")
+    live.replies("/x", "200 ex")
+
+
+def case_constructor_arguments_need_a_restart(p):
+    live = serve(p, APP)
+    assert live.warns("app.py", "Flask(__name__)", 'Flask(__name__, static_url_path="/s")')["needs_restart"]
+    live.apply("app.py", '"/a"', '"/b"')
+    live.replies("/b", "200 one 2")
+
+
+def case_blueprint_in_another_file(p):
+    live = serve(p, FACTORY)
+    new = '@pages.get("/no")\ndef no(): abort(403)\n@pages.errorhandler(403)\ndef denied(error): return "denied"\n'
+    live.apply("shop.py", "# more\n", new, '"/list"', '"/all"')
+    for path, reply in [("/shop/no", "denied"), ("/shop/all", "200 list"), ("/shop/list", "404"), ("/a", "one 2")]:
+        live.replies(path, reply)
+    live.apply("shop.py", new, "")
+    live.replies("/shop/no", "404")
+
+
+def case_nested_blueprint_and_its_prefix(p):
+    live = serve(p, FACTORY)
+    inner = 'inner = Blueprint("inner", __name__, url_prefix="/in")\n'
+    inner += '@inner.get("/x")\ndef x(): return "ex"\npages.register_blueprint(inner)'
+    live.apply("shop.py", "# more", inner)
+    live.replies("/shop/in/x", "200 ex")
+    live.apply("shop.py", '"/in"', '"/deep"')
+    live.replies("/shop/deep/x", "200 ex")
+    live.replies("/shop/in/x", "404")
+
+
+def case_factory_keeps_its_variables(p):
+    live = serve(p, FACTORY)
+    live.apply("app.py", "# more", '@app.get("/b")\n    def b(): return f"bee {count}"')
+    live.replies("/a", "one 2 of 5")
+    live.replies("/b", "bee 2")
+    live.apply("app.py", "bee", "wasp")
+    live.replies("/b", "wasp 2")
+    live.apply(
+        "app.py", '"/a"', '"/a/<n>"', "def a()", "def a(n)", "{word}", "{word} {n}", "= 5", "= 6", '"/shop"', '"/store"'
+    )
+    for path, reply in [("/a/x", "one x 3 of 6"), ("/a", "404"), ("/store/list", "200"), ("/shop/list", "404")]:
+        live.replies(path, reply)
+    live.apply("app.py", '@app.get("/b")\n    def b(): return f"wasp {count}"', "")
+    live.replies("/b", "404")
+
+
+def case_factory_gains_a_blueprint(p):
+    live = serve(p, FACTORY + "    app = create_app()\n")
+    p.write("blog", SHOP.replace('"shop"', '"blog"'))
+    live.refuses("app.py", "# more", "from blog import pages\n    app.register_blueprint(pages)\n    oops")
+    live.replies("/list", "404")
+    live.apply("app.py", "oops", "")
+    live.replies("/list", "200 list")
+    live.apply("blog.py", '"/list"', '"/posts"')
+    live.replies("/posts", "200 list")
+
+
+def case_factory_that_is_still_running(p):
+    p.write(
+        "app", FACTORY.replace("return app", "app.run(port=int(__import__('os').environ['PORT']))") + "    create_app()"
+    )
+    p.write("shop", SHOP)
+    live = Watched(p, "app.py")
+    live.serves("/a", "one 1")
+    live.edit("app.py", "# more", '@app.get("/b")\n    def b(): return f"bee {count}"')
+    live.outcome()
+    live.replies("/a", "one 2")
+    live.replies("/b", "bee 2")
+
+
+def case_factory_called_again_needs_a_restart(p):
+    live = serve(p, FACTORY + "    app = create_app()\n")
+    assert live.warns(
+        "app.py",
+        "app = create_app()",
+        "import contextlib\nwith contextlib.redirect_stdout(None): app = create_app('two')",
+    )["needs_restart"]
+    live.replies("/a", "one 2")
+
+
+def case_debug_mode_does_not_restart(p):
+    live = serve(p, APP, "--debug")
+    assert live.events("restarter")
+    live.apply("app.py", "one", "two")
+    live.replies("/a", "two 2")
+
+
+def case_unknown_version_warns_and_goes_on(p):
+    p.write("site-packages.flask.__init__", "class Flask: pass")
+    p.write(
+        "app",
+        'import sys, time\nsys.path.insert(0, "site-packages")\nimport flask\n'
+        'def word(): return "v0"\nwhile True:\n print(word())\n time.sleep(0.02)',
+    )
+    live = Watched(p, "app.py")
+    live.prints("v0")
+    assert "this version of flask" in live.warns("app.py", "v0", "v1")["message"]
+    live.prints("v1")
