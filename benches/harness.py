@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,9 +45,13 @@ class Row:
         return None if self.target is None else self.ours <= self.target * self.theirs
 
 
+def script(name: str) -> str:
+    return str(HERE / "workloads" / f"{name}.py")
+
+
 def workload(python: str, name: str, *arguments: object) -> Any:
     """Run a script of benches/workloads in a fresh process, and return the JSON on its last line."""
-    command = [python, str(HERE / "workloads" / f"{name}.py"), *map(str, arguments)]
+    command = [python, script(name), *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(TESTS / "support")}
     printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
     return json.loads(printed.splitlines()[-1])
@@ -55,3 +61,14 @@ def interleaved(rounds: int, *measures: Callable[[], float]) -> list[float]:
     """The median of each measure. They take turns, so that a change in the machine's load affects them alike."""
     samples = [[measure() for measure in measures] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+def instructions(*command: object) -> float:
+    """Millions of instructions that a command runs, which other work on the machine does not affect."""
+    if not shutil.which("valgrind"):
+        raise RuntimeError("counting instructions needs valgrind; install it, as with `sudo apt-get install valgrind`")
+    with tempfile.NamedTemporaryFile("r") as counts:
+        tool = ["valgrind", "--tool=cachegrind", "--cache-sim=no", f"--cachegrind-out-file={counts.name}"]
+        environment = os.environ | {"PYTHONHASHSEED": "0"}
+        subprocess.run([*tool, *map(str, command)], env=environment, capture_output=True, check=True)
+        return int(counts.read().rpartition("summary:")[2]) / 1e6
