@@ -25,8 +25,10 @@ const COMPILERS: [&str; 8] = ["numba", "jax", "jaxlib", "torch", "tensorflow", "
 pub fn cache_created(wrapper: Obj) -> PyResult<()> {
     let reference = PyWeakrefReference::new(&wrapper)?.into_any().unbind();
     let mut caches = lock(&CACHES);
+    let is_live = |it: &Py<PyAny>| weakrefs::target(it.bind(wrapper.py())).is_some();
+    while caches.pop_if(|last| !is_live(last)).is_some() {}
     if caches.len() == caches.capacity() {
-        caches.retain(|it| weakrefs::target(it.bind(wrapper.py())).is_some());
+        caches.retain(is_live);
         let live = caches.len();
         caches.reserve(live);
     }

@@ -12,6 +12,8 @@ use crate::cpython::{Obj, classes, weakrefs};
 
 /// How often to start again on a table that its keys' `__hash__` keeps changing.
 const ATTEMPTS: usize = 3;
+/// How deeply frozensets may nest. It ends the work on keys whose hash is different each time.
+const DEEPEST: usize = 1000;
 
 pub struct Tables<'py> {
     /// These come first, since their own hash depends on their keys'.
@@ -39,7 +41,7 @@ impl<'py> Tables<'py> {
     pub fn repair(&self, strict: bool) -> PyResult<Vec<Obj<'py>>> {
         let forget_weak_hashes = || self.weakrefs.iter().for_each(|(reference, _)| weakrefs::forget_hash(reference));
         // Each round settles at least one more level of frozensets within frozensets.
-        for _ in 0..=self.frozen.len().min(64) {
+        for _ in 0..=self.frozen.len().min(DEEPEST) {
             forget_weak_hashes();
             let mut changed = false;
             for table in &self.frozen {
