@@ -61,7 +61,7 @@ pub fn python(arguments: &[OsString], prepare: impl FnOnce(Python) -> PyResult<(
         Ok((home, executable)) => cpython::run_interpreter(arguments, &home, &executable, |py| {
             cpython::set_hook(Hook::Remap, wrap_pyfunction!(remap::gc_remap::remap, py)?.into_any());
             reload::start(py, &home)?;
-            reload::on_outcome(crate::debug::reloading::on_outcome);
+            crate::debug::reloading::listen();
             prepare(py)
         }),
         Err(failure) => {

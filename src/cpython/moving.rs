@@ -71,13 +71,17 @@ pub fn match_size(new: &Obj, old: &Obj) -> PyResult<()> {
 
 /// Why no frame of `old` can ever run `new`, if that is so.
 pub fn obstacle(old: &Obj, new: &Obj) -> Option<String> {
+    let captured = functions::free_names(old);
+    let missing = functions::free_names(new).into_iter().find(|name| !captured.contains(name));
+    misfit(old, new).or(missing.map(|name| format!("it never captured `{name}`")))
+}
+
+/// Why a frame that was made for `old` cannot even start `new`, if that is so.
+pub(super) fn misfit(old: &Obj, new: &Obj) -> Option<String> {
     // SAFETY: both are live code objects.
     let flags = |code| unsafe { (*raw_code(code)).co_flags } & KIND_FLAGS;
-    let captured = functions::free_names(old);
     if flags(old) != flags(new) {
         Some("it has become another kind of function".into())
-    } else if let Some(name) = functions::free_names(new).iter().find(|name| !captured.contains(name)) {
-        Some(format!("it never captured `{name}`"))
     } else {
         (frame_size(old) != frame_size(new)).then(|| "its frame has no room for so many new variables".into())
     }
@@ -178,11 +182,6 @@ pub fn id_of(frame: &super::stack::Frame) -> usize {
     ptr::from_ref(frame.raw()) as usize
 }
 
-pub fn is_in_line_event(_: Python) -> bool {
-    // SAFETY: the GIL is held.
-    unsafe { sys::dp_current_event() as u32 == sys::PY_MONITORING_EVENT_LINE }
-}
-
 /// Has `callback` called with `(code, source, target)` at each jump and branch in watched code.
 ///
 /// The events come under the id that `sys.setprofile` has in `sys.monitoring`. It has no use for
@@ -209,7 +208,7 @@ pub fn watch_jumps(code: &Obj, wanted: bool) -> PyResult<()> {
 }
 
 /// A traceback finds its line through its frame's code, so it is given the line before that changes.
-fn settle_tracebacks(frame_object: &Obj) -> PyResult<()> {
+pub(super) fn settle_tracebacks(frame_object: &Obj) -> PyResult<()> {
     let query = Query { also_held: [addr(frame_object)].into_iter().collect(), ..Query::default() };
     for holder in census::take(frame_object.py(), &query)
         .holders

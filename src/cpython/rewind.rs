@@ -5,8 +5,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyTuple};
 
 use super::bytecode::Bytecode;
+use super::census::{self, Query};
 use super::stack::{CELL, Code, FREE, Frame};
-use super::{Obj, functions, own_if_any, sys};
+use super::{Obj, addr, functions, moving, own_if_any, sys};
 
 pub struct Parameter<'py> {
     pub name: Bound<'py, PyString>,
@@ -59,9 +60,16 @@ pub fn parameters<'py>(function: &Obj<'py>) -> Vec<Parameter<'py>> {
         .collect()
 }
 
-/// Whether `frame` has room for a call of `function`.
-pub fn fits(frame: &Frame, function: &Obj) -> bool {
-    functions::code_of(function).is_some_and(|code| code.is(frame.code().object()))
+/// The functions that have this code. It walks the heap.
+pub fn functions_with<'py>(code: &Obj<'py>) -> Vec<Obj<'py>> {
+    let query = Query { also_held: [addr(code)].into_iter().collect(), ..Query::default() };
+    let has_it = |holder: &&Obj<'py>| functions::code_of(holder).is_some_and(|its| its.is(code));
+    census::take(code.py(), &query).holders.iter().filter(has_it).cloned().collect()
+}
+
+/// Why `frame` cannot hold a call of `function`, if that is so.
+pub fn obstacle(frame: &Frame, function: &Obj) -> Option<String> {
+    moving::misfit(frame.code().object(), &functions::code_of(function)?)
 }
 
 /// The variables that a new call of `function` has at its first `RESUME`.
@@ -92,29 +100,38 @@ pub fn rewind<'py>(
     function: &Obj<'py>,
     arguments: Vec<Obj<'py>>,
 ) -> PyResult<Option<Vec<Obj<'py>>>> {
-    let (py, code) = (frame.py(), frame.code());
+    let (py, former_code) = (frame.py(), frame.code());
+    let Some(code) = functions::code_of(function).map(Code) else { return Ok(None) };
     let bytecode = Bytecode::of(code.object())?;
     let Some(start) = bytecode.instructions.iter().find(|it| it.opcode == sys::RESUME) else { return Ok(None) };
-    let is_whole = arguments.len() == code.parameters().len();
-    let variables = fresh_variables(function, &code, arguments)?;
+    let former_count = former_code.variables().len();
     let is_unwound =
-        frame.raw().stacktop as usize == variables.len() && Frame::current(py).is_some_and(|top| top.is(frame));
-    if !is_whole || !is_unwound || !fits(frame, function) {
+        frame.raw().stacktop as usize == former_count && Frame::current(py).is_some_and(|top| top.is(frame));
+    let is_its_own =
+        frame.function().is_some() && functions::globals_of(function).is_some_and(|its| its.is(frame.globals()));
+    if !is_unwound || !is_its_own || arguments.len() != code.parameters().len() || obstacle(frame, function).is_some() {
         return Ok(None);
     }
-    // SAFETY: the frame has one slot for each variable and an empty stack, which is the state at `start`.
-    // Each slot gives up the reference that it owned, and takes ours.
+    let variables = fresh_variables(function, &code, arguments)?;
+    if !code.object().is(former_code.object()) {
+        moving::settle_tracebacks(frame.object())?;
+    }
+    // SAFETY: the two codes claim the same room, and the stack is empty, as it is at `start`, whose `RESUME`
+    // brings the instrumentation up to date. Each slot gives up the reference that it owned, and takes ours.
     unsafe {
         let raw = sys::dp_frame_of(frame.object().as_ptr());
         let slots = (&raw mut (*raw).localsplus).cast::<*mut PyObject>();
-        let swap = |(index, value): (usize, Option<Obj>)| {
-            Bound::from_owned_ptr_or_opt(
-                py,
-                slots.add(index).replace(value.map_or(std::ptr::null_mut(), Bound::into_ptr)),
-            )
-        };
-        let former = variables.into_iter().enumerate().filter_map(swap).collect();
+        let mut former: Vec<_> =
+            (0..former_count).filter_map(|index| Bound::from_owned_ptr_or_opt(py, *slots.add(index))).collect();
+        (*raw).stacktop = variables.len() as i32;
+        for (index, value) in variables.into_iter().enumerate() {
+            *slots.add(index) = value.map_or(std::ptr::null_mut(), Bound::into_ptr);
+        }
         (*raw).instr_ptr = (&raw const code.raw().co_code_adaptive).cast::<u16>().add(start.start).cast_mut().cast();
+        former.push(Bound::from_owned_ptr(py, (&raw mut (*raw).f_executable).replace(code.0.into_ptr())));
+        // The frame borrows its builtins from its function.
+        (*raw).f_builtins = (*function.as_ptr().cast::<sys::PyFunctionObject>()).func_builtins;
+        former.push(Bound::from_owned_ptr(py, (&raw mut (*raw).f_funcobj).replace(function.clone().into_ptr())));
         Ok(Some(former))
     }
 }

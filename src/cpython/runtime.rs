@@ -67,10 +67,22 @@ impl Drop for Exclusive<'_> {
     }
 }
 
+thread_local! {
+    static IS_HIDDEN: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+/// Whether `spawn_hidden` started this thread.
+pub fn is_hidden_thread() -> bool {
+    IS_HIDDEN.get()
+}
+
 /// Starts a thread of the host's own. It takes none of the program's signals, and `os.fork()` does
 /// not warn about it, so it must hold no lock that a forked child would need.
-#[allow(dead_code)]
 pub fn spawn_hidden(_: Python, name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    let work = || {
+        IS_HIDDEN.set(true);
+        work();
+    };
     // SAFETY: both sets are initialised before they are read, and the GIL guards the count.
     unsafe {
         let (mut all, mut former) = (std::mem::zeroed(), std::mem::zeroed());

@@ -43,6 +43,8 @@ pub struct Decision {
     pub halts: bool,
     /// Whether a step or a watchpoint needs to see each line.
     pub is_followed: bool,
+    /// Whether a stopped call is to leave it for newer code, at its next statement.
+    pub is_being_left: bool,
     pub wants_exits: bool,
     pub wants_jumps: bool,
     pub every_instruction: bool,
@@ -101,7 +103,8 @@ fn decide(code: &Code) -> Option<Decision> {
     {
         breakpoints.retain_mut(|(line, _)| map.origin(*line).map(|origin| *line = origin).is_some());
     }
-    decision.is_followed |= !decision.functions.is_empty();
+    decision.is_being_left = crate::reload::running::wants_lines(code.object());
+    decision.is_followed |= decision.is_being_left || !decision.functions.is_empty();
     if let Err(error) = decision.locate(code, &breakpoints, &names) {
         telemetry::record_failure(&error.to_string());
     }

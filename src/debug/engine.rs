@@ -12,7 +12,7 @@ use super::decision::{self, Decision};
 use super::restart::{self, Moment};
 use super::stop::{self, Cause, Woken};
 use super::telemetry::{self, Counter, count};
-use super::{Reason, exceptions, step, watch, workers};
+use super::{Reason, exceptions, relocation, step, watch, workers};
 use crate::cpython::stack::{Exit, Frame};
 use crate::cpython::{Obj, addr, threads};
 
@@ -59,7 +59,7 @@ fn handle(frame: &Frame, work: impl FnOnce(&Decision) -> Handled) -> PyResult<()
         Err(Fault::Internal(error)) => Err(error),
     });
     INSIDE.store(INSIDE.load(Ordering::Relaxed) - 1, Ordering::Relaxed);
-    raised.flatten().map_or(Ok(()), Err)
+    relocation::end_event(frame.py(), raised.flatten())
 }
 
 /// A call starts.
@@ -79,6 +79,18 @@ pub fn on_line(frame: &Frame, line: u32) -> PyResult<()> {
     handle(frame, |decision| reach_line(frame, line, decision))
 }
 
+/// A loop has taken new code, and gets no line event for the line that it is now at.
+pub fn on_moved(frame: &Frame) -> PyResult<()> {
+    if super::with(frame.py(), |_| ()).is_none() {
+        return Ok(());
+    }
+    super::refresh(frame.py());
+    handle(frame, |decision| {
+        relocation::note();
+        frame.line().map_or(Ok(()), |line| reach_line(frame, line, decision))
+    })
+}
+
 /// The frame has called `breakpoint()`.
 pub fn on_breakpoint_call(frame: &Frame) -> PyResult<()> {
     handle(frame, |_| step::stop_after_breakpoint_call(frame))
@@ -95,7 +107,11 @@ pub fn on_jump(frame: &Frame) -> PyResult<()> {
 
 fn reach_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
     restart::unwind(frame, Moment::BeforeInstruction)?;
-    wait_and_check_line(frame, line, decision)?;
+    if !(decision.is_being_left && relocation::advance(frame.py())?) {
+        wait_and_check_line(frame, line, decision)?;
+    } else if let Some((line, decision)) = frame.line().zip(decision::of(&frame.code())) {
+        wait_and_check_line(frame, line, &decision)?;
+    }
     restart::unwind(frame, Moment::BeforeInstruction)
 }
 
@@ -136,6 +152,7 @@ fn check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
 
 pub fn on_instruction(frame: &Frame) -> PyResult<()> {
     handle(frame, |decision| {
+        restart::unwind(frame, Moment::WithinLine)?;
         let arrived =
             || (decision.every_instruction && step::ends_at_instruction(frame)).then(|| Cause::of(Reason::Step));
         let Some(cause) = watch::reads(frame, decision)?.or_else(arrived) else { return Ok(()) };

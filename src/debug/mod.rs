@@ -17,6 +17,7 @@ mod hooks;
 mod kept;
 mod line_map;
 pub mod reloading;
+mod relocation;
 pub mod restart;
 mod snapshot;
 pub mod stack;

@@ -6,7 +6,9 @@ use std::path::Path;
 use pyo3::prelude::*;
 
 use super::telemetry::{self, Detail};
-use super::{Event, Outcome, Refusal, breakpoints, stop, versions};
+use super::{Event, Outcome, Refusal, breakpoints, engine, relocation, stop, versions};
+use crate::cpython::stack::Frame;
+use crate::cpython::threads::Quiet;
 use crate::reload::{self, Error, Options, Report};
 
 thread_local! {
@@ -73,13 +75,19 @@ fn record(py: Python, outcome: &Result<Report, Error>) {
     }
 }
 
-/// Hears of every reload, with or without a debugger.
-pub fn on_outcome(py: Python, outcome: &Result<Report, Error>) {
+/// Hears of every reload from now on, with or without a debugger.
+pub fn listen() {
+    reload::on_outcome(on_outcome);
+    reload::running::on_planning(stop::is_stopped);
+    reload::running::on_move(|py| Frame::current(py).map_or(Ok(()), |frame| engine::on_moved(&frame)));
+}
+
+fn on_outcome(py: Python, outcome: &Result<Report, Error>) {
     record(py, outcome);
     if super::with(py, |_| ()).is_none() {
         return;
     }
-    let _quiet = crate::cpython::threads::Quiet::enter(py);
+    let _quiet = Quiet::enter(py);
     let notices = match outcome {
         Ok(report) => {
             for text in &report.texts {
@@ -88,6 +96,9 @@ pub fn on_outcome(py: Python, outcome: &Result<Report, Error>) {
                 }
             }
             super::refresh(py);
+            stop::run_on_each_waiter(py, |py| {
+                engine::shielded(|| relocation::advance(py));
+            });
             super::emit(py, Event::Reloaded(report));
             let summary = format!("Reloaded {} in {:.0} ms", report.modules.join(", "), report.duration_ms);
             [summary].into_iter().chain(report.warnings.iter().map(|warning| format!("warning: {warning}"))).collect()

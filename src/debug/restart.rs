@@ -15,17 +15,20 @@ use pyo3::prelude::*;
 use super::decision::Decision;
 use super::engine::{Fault, Handled};
 use super::stack::{self, FrameId};
-use super::{Event, Outcome, Refusal, ThreadId, step};
+use super::{Event, Outcome, Refusal, ThreadId, relocation, step};
 use crate::cpython::listing::Listing;
 use crate::cpython::rewind::{self, Parameter};
 use crate::cpython::stack::{Code, Frame, HeldFrame};
-use crate::cpython::{AddrSet, Obj, addr};
+use crate::cpython::{AddrSet, Obj, addr, functions};
+use crate::reload::running;
 
 pyo3::create_exception!(hot, RestartFrame, PyBaseException, "The debugger is restarting a call.");
 
 pub(super) struct Restart {
     /// The calls to unwind, innermost first. The last is the one to start again.
     frames: Vec<HeldFrame>,
+    /// Where the innermost was stopped.
+    offset: usize,
     is_raised: AtomicBool,
 }
 
@@ -35,19 +38,29 @@ static MAY_BE_PENDING: AtomicBool = AtomicBool::new(false);
 impl Restart {
     pub fn declare_needs(&self, code: &Code, decision: &mut Decision) {
         if self.frames.iter().any(|frame| frame.bind(code.object().py()).code().object().is(code.object())) {
-            (decision.is_followed, decision.wants_exits) = (true, true);
+            (decision.is_followed, decision.wants_exits, decision.every_instruction) = (true, true, true);
         }
+    }
+}
+
+/// The newest version of the function that `frame` is a call of.
+fn newest_function<'py>(frame: &Frame<'py>) -> Outcome<Obj<'py>> {
+    let function = frame.function().filter(|_| frame.code().is_function() && frame.code().name() != "<genexpr>");
+    let function = function.ok_or("it is not a call of a function")?;
+    // When a `def` runs again, a function inside a decorator's wrapper is left as it was.
+    let Some(code) = functions::code_of(&function).and_then(|code| running::newest(&code)) else { return Ok(function) };
+    match &rewind::functions_with(&code)[..] {
+        // Another call of the enclosing function may have made an inner one.
+        [only] if !functions::qualified_name_of(&code).contains("<locals>") => Ok(only.clone()),
+        _ => Err("its function has been made anew; restart a caller".into()),
     }
 }
 
 /// The function to call, with a value for each parameter: the one that `frame` has under that name, or the default.
 fn new_call<'py>(frame: &Frame<'py>) -> Outcome<(Obj<'py>, Vec<Obj<'py>>)> {
-    let function = frame
-        .function()
-        .filter(|_| frame.code().is_function() && frame.code().name() != "<genexpr>")
-        .ok_or("it is not a call of a function")?;
-    if !rewind::fits(frame, &function) {
-        return Err("its frame cannot hold the new code; restart its caller".into());
+    let function = newest_function(frame)?;
+    if let Some(obstacle) = rewind::obstacle(frame, &function) {
+        return Err(format!("{obstacle}; restart its caller").into());
     }
     let former = frame.code().parameters();
     let value = |Parameter { name, default }: Parameter<'py>| match former
@@ -91,7 +104,11 @@ pub fn prepare(py: Python, id: FrameId) -> Outcome<()> {
     let (thread, target) = stack::frame(py, id)?;
     let name = target.code().name();
     let frames = frames_to(thread, &target).map_err(|Refusal(why)| format!("Cannot restart {name}: {why}"))?;
-    let restart = Restart { frames: frames.iter().map(Frame::hold).collect(), is_raised: false.into() };
+    let restart = Restart {
+        frames: frames.iter().map(Frame::hold).collect(),
+        offset: frames[0].offset(),
+        is_raised: false.into(),
+    };
     for parameter in Listing::of(&target.code())?.assigned_parameters(&target.code()) {
         let notice = format!("{name}() assigns to its parameter `{parameter}`, and restarts with its present value.");
         super::emit(py, Event::Notice(notice));
@@ -110,7 +127,10 @@ fn concerning(frame: &Frame) -> Option<Arc<Restart>> {
 
 #[derive(Clone, Copy)]
 pub(super) enum Moment {
+    /// At a line event, or after a stop.
     BeforeInstruction,
+    /// At any other instruction. It is the first chance in a frame that was moved during its stop.
+    WithinLine,
     Return,
     Raise,
 }
@@ -120,9 +140,11 @@ pub(super) fn unwind(frame: &Frame, moment: Moment) -> Handled {
     let Some(restart) = concerning(frame) else { return Ok(()) };
     let is_raised = restart.is_raised.load(Ordering::Relaxed);
     let is_due = match moment {
+        _ if relocation::has_happened() => false,
+        Moment::WithinLine if is_raised || frame.offset() != restart.offset => false,
         Moment::Return => true,
         Moment::Raise => !is_raised,
-        Moment::BeforeInstruction => {
+        Moment::BeforeInstruction | Moment::WithinLine => {
             let (listing, offset) = (Listing::of(&frame.code())?, frame.offset());
             listing.can_raise_at(offset) && !(is_raised && listing.is_in_handler(offset))
         }

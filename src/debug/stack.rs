@@ -9,7 +9,7 @@ use pyo3::types::PyDict;
 use rustc_hash::FxHashMap;
 
 use super::variables::Node;
-use super::{Outcome, ThreadId, decision, files, versions, workers};
+use super::{Outcome, ThreadId, decision, files, relocation, workers};
 use crate::cpython::stack::{Frame, HeldFrame};
 use crate::cpython::{AddrMap, addr, instances, threads};
 
@@ -116,7 +116,7 @@ pub fn trace(py: Python, thread: ThreadId) -> Outcome<Vec<StackFrame>> {
             id
         })?;
         let line = line.or_else(|| (0..frame.offset()).rev().find_map(|offset| code.line_at(offset)));
-        let line = line.map(|line| versions::map_for(&code, &file).map_or(line, |map| map.nearest(line)));
+        let line = line.map(|line| relocation::shown_line(&frame, &file, line));
         Some(StackFrame {
             id,
             name: code.name(),

@@ -15,9 +15,9 @@ use super::exceptions::Thrown;
 use super::stack::{self, Handles};
 use super::step::{Direction, Step};
 use super::workers::{self, Job};
-use super::{Event, Outcome, Reason, Stopped, ThreadId, files, versions, watch};
+use super::{Event, Outcome, Reason, Stopped, ThreadId, files, relocation, versions, watch};
 use crate::cpython::stack::{Frame, HeldFrame};
-use crate::cpython::threads;
+use crate::cpython::{runtime, threads};
 
 /// How long a pause waits for its thread to reach a line.
 const PAUSE_PATIENCE: Duration = Duration::from_millis(200);
@@ -116,7 +116,7 @@ fn wait(frame: &Frame, announce: impl FnOnce()) -> Result<Woken, Fault> {
 /// Waits for as long as another thread is stopped.
 pub(super) fn wait_for_others(frame: &Frame) -> Result<Woken, Fault> {
     let mut woken = Woken::Unnoticed;
-    while is_stopped(frame.py()) {
+    while is_stopped(frame.py()) && !runtime::is_hidden_thread() {
         if wait(frame, || ())? == Woken::Sent {
             woken = Woken::Sent;
         }
@@ -142,7 +142,7 @@ pub(super) fn stop(frame: &Frame, cause: Cause) -> Handled {
     let (py, Cause { reason, description, hits, thrown }) = (frame.py(), cause);
     wait_for_others(frame)?;
     let thread = threads::current_id(py);
-    if halt(py, thread, thrown) {
+    if !runtime::is_hidden_thread() && halt(py, thread, thrown) {
         wait(frame, || super::emit(py, Event::Stopped(Stopped { thread, reason, description, hits })))?;
     }
     Ok(())
@@ -207,6 +207,19 @@ pub fn run_on(py: Python, thread: Option<ThreadId>, job: impl FnOnce(Python) + S
     }
 }
 
+/// Runs `job` on each thread that is waiting for us: at once on this one, and soon on the others.
+pub(super) fn run_on_each_waiter(py: Python, job: fn(Python)) {
+    let waiters = super::with(py, |debugger| {
+        debugger.world.waiters.iter().map(|(thread, waiter)| (*thread, waiter.commands.clone())).collect::<Vec<_>>()
+    });
+    for (thread, commands) in waiters.unwrap_or_default() {
+        match thread == threads::current_id(py) {
+            true => job(py),
+            false => drop(commands.send(Command::Run(Box::new(job)))),
+        }
+    }
+}
+
 /// Makes `line` the next to run in this thread's innermost frame. Call it in a job for `thread`.
 pub fn jump(py: Python, thread: ThreadId, file: &std::path::Path, line: u32) -> Outcome<()> {
     let frame = super::require(py, |debugger| debugger.world.waiting_frame(py, thread))?;
@@ -220,5 +233,6 @@ pub fn jump(py: Python, thread: ThreadId, file: &std::path::Path, line: u32) -> 
     if !frame.jump_to(line)? {
         return Err("Cannot jump from the middle of a line: step to the next line first".into());
     }
+    relocation::note();
     Ok(())
 }

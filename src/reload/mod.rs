@@ -44,8 +44,6 @@ pub struct Options {
     pub full: bool,
     /// Move running calls to their new code.
     pub update_frames: bool,
-    /// The threads that a debugger has stopped, by `threading.get_ident()`. Their calls move at their next statement.
-    pub paused_threads: Vec<u64>,
     /// Point the variables of running calls at the new objects.
     pub rebind_frame_locals: bool,
     /// Give existing instances their new class.
@@ -59,7 +57,6 @@ impl Default for Options {
         Self {
             full: false,
             update_frames: true,
-            paused_threads: Vec::new(),
             rebind_frame_locals: true,
             patch_instances: true,
             invalidate_pycache: true,

@@ -40,7 +40,6 @@ pub fn hot_reload(py: Python, call: &mut Call) -> Outcome<Value> {
     let Arguments { source, options } = call.parse()?;
     let path = call.editor.our_path(&Source { source_reference: 0, path: source.path.clone() })?;
     let options = Options {
-        paused_threads: Vec::new(),
         full: options.reexecute_module_body,
         update_frames: options.update_frame_code.unwrap_or(true),
         rebind_frame_locals: options.rebind_frame_locals.unwrap_or(true),

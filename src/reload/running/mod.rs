@@ -27,6 +27,8 @@ static MOVES: Mutex<Vec<Arc<Move>>> = Mutex::new(Vec::new());
 static LEFT: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
 static LISTENER: OnceLock<fn(Python) -> PyResult<()>> = OnceLock::new();
 
+static IS_PAUSED: OnceLock<fn(Python) -> bool> = OnceLock::new();
+
 struct Move {
     old: Py<PyAny>,
     /// The newest version.
@@ -158,22 +160,24 @@ fn jumped<'py>(code: &Obj<'py>, source: usize, target: usize) -> PyResult<Option
 
 /// Calls `listener` on a thread whose innermost frame has just moved at the end of a loop's pass.
 /// The frame is at the start of a line, for which it gets no line event. There can be one listener.
-#[allow(dead_code)]
 pub fn on_move(listener: fn(Python) -> PyResult<()>) {
     let _ = LISTENER.set(listener);
 }
 
+/// Has each reload ask `is_paused` whether a debugger has stopped the program, and so will call `advance`.
+pub fn on_planning(is_paused: fn(Python) -> bool) {
+    let _ = IS_PAUSED.set(is_paused);
+}
+
 /// Whether calls of `code` on paused threads are waiting for `advance`, so that it needs line events.
-#[allow(dead_code)]
 pub fn wants_lines(code: &Obj) -> bool {
     move_of(code).is_some_and(|it| lock(&it.permits).values().any(|permit| permit.is_paused))
 }
 
 /// For a debugger's line event: moves this thread's innermost frame if it is due to. Returns whether
 /// it moved. It is then at the start of a statement, for which it gets no further line event.
-#[allow(dead_code)]
 pub fn advance(py: Python) -> PyResult<bool> {
-    let call = (moving::is_in_line_event(py) && !lock(&MOVES).is_empty()).then(|| moving::current(py)).flatten();
+    let call = (!lock(&MOVES).is_empty()).then(|| moving::current(py)).flatten();
     let Some((call, pending)) = call.and_then(|call| move_of(&call.code).map(|pending| (call, pending))) else {
         return Ok(false);
     };
@@ -186,13 +190,11 @@ pub fn advance(py: Python) -> PyResult<bool> {
 }
 
 /// The newest version of code that has been superseded while it had calls.
-#[allow(dead_code)]
 pub fn newest<'py>(code: &Obj<'py>) -> Option<Obj<'py>> {
     move_of(code).map(|it| it.new.bind(code.py()).clone())
 }
 
 /// The line of the newest text that stands for where a frame on superseded code is.
-#[allow(dead_code)]
 pub fn line_now(frame: &Frame) -> Option<u32> {
     let pending = move_of(frame.code().object())?;
     let forecast =
@@ -203,7 +205,6 @@ pub fn line_now(frame: &Frame) -> Option<u32> {
 }
 
 /// Whether the call behind `frame` is going to move.
-#[allow(dead_code)]
 pub fn is_due(frame: &Frame) -> bool {
     let code = frame.code();
     lock(&MOVES).iter().any(|it| {

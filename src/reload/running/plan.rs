@@ -112,7 +112,7 @@ impl<'py> Transaction<'py> {
     }
 
     fn is_paused(&self, call: &Activation) -> bool {
-        call.thread.is_some_and(|thread| self.options.paused_threads.contains(&thread))
+        call.thread.is_some() && super::IS_PAUSED.get().is_some_and(|is_paused| is_paused(self.py))
     }
 
     fn plan_module(&mut self, update: &Update<'py>) -> Result<(), Error> {
