@@ -37,8 +37,17 @@ fn plain(mut arguments: Vec<OsString>) -> i32 {
     })
 }
 
+#[derive(Parser)]
+#[command(name = "dapper-python run")]
+struct RunCommand {
+    #[command(flatten)]
+    listen: dap::Listen,
+    #[command(flatten)]
+    run: Run,
+}
+
 fn run(arguments: &[OsString]) -> Result<i32, Failure> {
-    let mut command = Run::parse_from(&arguments[1..]);
+    let RunCommand { run: mut command, listen } = RunCommand::parse_from(&arguments[1..]);
     let launch = command.launch(&arguments[0])?;
     if command.restart {
         command.settings.supervisor = Supervisor::of_this_process();
@@ -49,9 +58,11 @@ fn run(arguments: &[OsString]) -> Result<i32, Failure> {
             });
         }
     }
+    let server = listen.open()?;
     Ok(python(&launch.arguments, |py| {
         launch.environment.iter().try_for_each(|environment| environment.enter(py))?;
-        devloop::start(py, command.settings)
+        devloop::start(py, command.settings)?;
+        server.map_or(Ok(()), |server| server.start(py))
     }))
 }
 

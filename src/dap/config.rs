@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::address::Address;
 use crate::debug::{Backend, Outcome, Settings};
+use crate::devloop;
 
 /// Helix sends a string of digits as a number, and others send a port as a string.
 #[derive(Clone, Deserialize)]
@@ -119,6 +120,20 @@ struct FrameEval {
     fallback_to_tracing: Option<bool>,
 }
 
+#[derive(Deserialize)]
+#[serde(untagged, rename_all_fields = "camelCase", expecting = "expected true, false or an object with `enable`")]
+enum AutoReload {
+    Switch(bool),
+    Choices {
+        #[serde(default)]
+        enable: bool,
+        #[serde(default)]
+        watch_directories: Vec<PathBuf>,
+        #[serde(default)]
+        exclude: Vec<String>,
+    },
+}
+
 /// How to debug the program, whether it was launched or attached to.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -133,9 +148,25 @@ pub struct Debugging {
     backend: Option<String>,
     fallback_to_tracing: Option<bool>,
     frame_eval_config: FrameEval,
+    auto_reload: Option<AutoReload>,
 }
 
 impl Debugging {
+    /// How to apply saves, if they are to be applied.
+    pub fn dev_loop(&self) -> Option<devloop::Settings> {
+        // With no debugger to report the reloads, the terminal does.
+        let mut settings = devloop::Settings { silent: !self.no_debug, ..Default::default() };
+        match self.auto_reload.as_ref()? {
+            AutoReload::Switch(is_on) => is_on.then_some(settings),
+            AutoReload::Choices { enable, watch_directories, exclude } => {
+                settings.watch =
+                    watch_directories.iter().filter_map(|folder| std::path::absolute(folder).ok()).collect();
+                settings.ignore = exclude.clone();
+                enable.then_some(settings)
+            }
+        }
+    }
+
     pub fn settings(&self) -> Outcome<Settings> {
         let backend = self.backend.as_ref().or(self.frame_eval_config.backend.as_ref()).filter(|name| *name != "auto");
         let find = |name: &String| {

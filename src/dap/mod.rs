@@ -20,6 +20,7 @@ use std::time::Duration;
 use clap::Parser;
 
 use crate::host::Failure;
+use crate::host::environment::Environment;
 
 /// How many clients a port takes at once, and how long each has to send its first message.
 const MOST_CONNECTIONS: usize = 32;
@@ -47,8 +48,32 @@ struct Command {
     /// Be the program of the adapter that has this socket.
     #[arg(long, hide = true)]
     debuggee: Option<PathBuf>,
+    #[arg(long, hide = true, requires = "debuggee")]
+    venv: Option<PathBuf>,
     #[arg(last = true, hide = true, requires = "debuggee")]
     python_arguments: Vec<OsString>,
+}
+
+/// The options of `run` that open a port for a debugger.
+#[derive(clap::Args)]
+pub struct Listen {
+    /// Let a debugger attach on this port [default host: 127.0.0.1]
+    #[arg(long, value_name = "[HOST:]PORT", help_heading = "Debugging")]
+    listen: Option<address::Address>,
+    /// Start the program only when a debugger has attached
+    #[arg(long, requires = "listen", help_heading = "Debugging")]
+    wait_for_client: bool,
+    /// Block expression watchpoints that mention `__`, `open(`, `os.` and the like
+    #[arg(long, requires = "listen", help_heading = "Debugging")]
+    strict_expression_watch_policy: bool,
+}
+
+impl Listen {
+    /// Opens the port, if one was asked for.
+    pub fn open(&self) -> Result<Option<server::Server>, Failure> {
+        let serve = |port| server::Server::on_port(port, self.wait_for_client, self.strict_expression_watch_policy);
+        self.listen.as_ref().map(|address| address.listen().map(serve)).transpose()
+    }
 }
 
 /// Runs `dapper-python dap`, and returns the exit status. `arguments` is the whole command line.
@@ -59,7 +84,12 @@ pub fn main(arguments: &[OsString]) -> Result<i32, Failure> {
     }
     if let Some(socket) = command.debuggee {
         let server = server::Server::for_adapter(&socket)?;
-        return Ok(crate::cli::python(&[vec![python], command.python_arguments].concat(), |py| server.start(py)));
+        let environment = Environment::choose(command.venv.as_deref(), &python)?;
+        let python = environment.as_ref().map_or(python, Environment::launcher);
+        return Ok(crate::cli::python(&[vec![python], command.python_arguments].concat(), |py| {
+            environment.iter().try_for_each(|environment| environment.enter(py))?;
+            server.start(py)
+        }));
     }
     let defaults = adapter::Defaults { python, strict_watches: command.strict_expression_watch_policy };
     let Some(port) = command.port else { return adapter::serve_stdio(defaults) };

@@ -118,3 +118,22 @@ def case_the_adapters_port_drops_what_is_not_dap(p):
 def case_bad_framing_on_stdio_is_an_error(p):
     ended = subprocess.run([sys.executable, "dap"], input="hello\n", capture_output=True, text=True)
     assert (ended.returncode, ended.stdout) == (1, "") and "Content-Length" in ended.stderr and "hint:" in ended.stderr
+
+
+def case_a_programs_port_drops_what_is_not_dap(p):
+    p.write("app", "import time\nalive = True\nwhile alive:\n    time.sleep(0.01)\n")
+    program, port = listening(p, "run", "--listen", "0", "app.py")
+    session = [("initialize", {}), ("attach", {}), ("evaluate", {"expression": "open('ran', 'w')"})]
+    for stream in foreign_streams(*session):
+        assert is_dropped(port, stream), stream[:40]
+    with socket.create_connection(("127.0.0.1", port)) as stalled:
+        stalled.sendall(b"Content-Length: 100\r\n\r\n{")
+        c = Client(p, port=port)
+        assert "attach" in c.refusal("evaluate", expression="open('ran', 'w')")
+        c.begin("attach", 4).stopped()
+    assert not os.path.exists("ran")
+    c.value("alive = False", context="repl")
+    # A client that stops making sense is dropped, and the program goes on.
+    c.writer.write(b"nonsense")
+    c.writer.flush()
+    assert program.wait(PATIENCE) == 0

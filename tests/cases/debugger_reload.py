@@ -158,3 +158,43 @@ def case_reloads_are_counted_with_no_debugger(p):
     hot = sys.modules["hot"]
     assert hot.telemetry()["recent_events"][0]["context"]["module"] == "rates"
     assert (hot.status()["attached"], hot.status()["backend"]) == (False, None)
+
+
+TICKING = """
+    import time
+    import rates
+    def main():
+        while True:
+            time.sleep(0.01)
+            print("rate", rates.rate())
+    main()
+"""
+
+
+def case_auto_reload_applies_saves_as_the_program_runs(p):
+    p.write("rates", "def rate():\n    return 1\n")
+    c = debug(p, TICKING, autoReload=True)
+    c.prints("rate 1")
+    c.edit("rates.py", "1", "2")
+    c.prints("rate 2")
+    assert c.event("dapper/hotReloadResult")["module"] == "rates"
+    c.edit("rates.py", "2", "2 +")
+    c.prints("Reload failed: SyntaxError")
+    c.break_at(2, file="rates.py")
+    assert c.stopped() == ("breakpoint", 2)
+
+
+def case_auto_reload_moves_a_stopped_call(p):
+    c = debug(p, PRICES, 3, autoReload={"enable": True})
+    c.stopped()
+    c.edit("app.py", "def price", "\ndef price", "return base", "return base + 100")
+    assert c.event("dapper/hotReloadResult")["updatedFrameCodes"] >= 1 and c.stack()[0] == ("price", 4)
+    c.break_at()
+    c.finish("100\n102\n")
+
+
+def case_saves_wait_for_the_request_by_default(p):
+    c = stopped_in(p, PRICES, 3)
+    c.edit("app.py", "return base", "return base + 100")
+    assert c.value("'DAPPER_PYTHON_RUN' in __import__('os').environ") == "False"
+    c.finish("0\n2\n4\n6\n")

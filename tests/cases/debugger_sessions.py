@@ -6,6 +6,7 @@ import pty
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 from client import PATIENCE, Client, debug, is_running, listening
 from project import until
@@ -40,6 +41,17 @@ def case_launch_keys(p):
 def case_launch_in_an_environment(p):
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", "env"], check=True)
     assert printed(debug(p, SURROUNDINGS, python=os.path.abspath("env/bin/python")))[4] == os.path.abspath("env")
+
+
+def case_launch_in_another_pythons_environment(p):
+    for name, version in [("ours", "3.13"), ("older", "3.12")]:
+        p.write(f"{name}/lib/python/site-packages/installed", "WHERE = 'installed'")
+        os.rename(f"{name}/lib/python", f"{name}/lib/python{version}")
+        os.mkdir(f"{name}/bin")
+        Path(f"{name}/bin/python").touch()
+        Path(f"{name}/pyvenv.cfg").write_text(f"home = /usr/bin\nversion = {version}.1\n")
+    debug(p, "import installed\nprint(installed.WHERE)\n", python="ours/bin/python").finish("installed\n")
+    assert "Python 3.12" in Client(p).refusal("launch", program="app.py", python="older/bin/python")
 
 
 def case_a_bad_launch_names_its_cause(p):

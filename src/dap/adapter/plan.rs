@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use crate::dap::config::{Console, Launch, Word, Words};
 use crate::dap::launcher::Plan;
 use crate::debug::Outcome;
+use crate::host::Failure;
+use crate::host::environment::Environment;
 
 /// The file that a shell would run for `name`, with its links kept, since they mark a virtual environment.
 fn locate(name: &OsStr, cwd: &Path) -> Option<PathBuf> {
@@ -70,19 +72,23 @@ pub fn make(launch: &Launch, own_name: &OsStr, socket: &Path) -> Outcome<(Plan, 
     let executable = crate::host::executable().map_err(|failure| failure.message)?;
     let is_ours = |python: &PathBuf| python.canonicalize().is_ok_and(|real| real == executable);
     let own = std::env::current_dir().ok().and_then(|here| locate(own_name, &here)).filter(is_ours);
-    let (mut python, mut notice) = (own.unwrap_or(executable.clone()), None);
+    let python = own.unwrap_or(executable.clone());
+    let (mut command, mut notice) = (vec![python.into(), "dap".into(), "--debuggee".into(), socket.into()], None);
 
     let mut named = [&launch.python, &launch.python_path, &launch.venv_path].into_iter().map(Words::list);
     let named = named.find(|words| words.first().is_some_and(|name| !name.is_empty())).unwrap_or_default();
     if let Some(name) = named.first() {
-        match locate(name.as_ref(), &cwd) {
-            None => return Err(format!("The interpreter in `python` does not exist: {name}").into()),
-            Some(found) if is_ours(&found) => python = found,
-            Some(_) => notice = Some(format!("The program runs on dapper-python, and not on {name}.")),
+        let found = locate(name.as_ref(), &cwd).ok_or(format!("The interpreter in `python` does not exist: {name}"))?;
+        let refusal =
+            |Failure { message, .. }| format!("Cannot use `python`: {message}. Name an environment for Python 3.13.");
+        match Environment::of_script(&found).map_err(refusal)? {
+            Some(environment) => command.extend(["--venv".into(), environment.scripts().with_file_name("").into()]),
+            None if is_ours(&found) => {}
+            None => notice = Some(format!("The program runs on dapper-python, and without the packages of {name}.")),
         }
     }
 
-    let mut command: Vec<OsString> = vec![python.into(), "dap".into(), "--debuggee".into(), socket.into(), "--".into()];
+    command.push("--".into());
     command.extend(named.into_iter().skip(1).chain(launch.python_args.list()).map(OsString::from).chain(target));
     match &launch.args {
         Words::One(Word::Text(line)) => {

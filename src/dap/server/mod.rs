@@ -33,7 +33,6 @@ pub struct Server {
 
 enum Source {
     Adapter(UnixStream),
-    #[expect(dead_code)]
     Port(TcpListener),
 }
 
@@ -42,6 +41,10 @@ impl Server {
     pub fn for_adapter(socket: &Path) -> Result<Self, Failure> {
         let adapter = UnixStream::connect(socket).map_err(|_| super::adapter_has_gone())?;
         Ok(Self { source: Source::Adapter(adapter), waits_for_client: true, strict_watches: false })
+    }
+
+    pub fn on_port(port: TcpListener, waits_for_client: bool, strict_watches: bool) -> Self {
+        Self { source: Source::Port(port), waits_for_client, strict_watches }
     }
 
     /// Call it once, just before the program starts.

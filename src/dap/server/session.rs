@@ -155,6 +155,9 @@ impl Sessions {
             return Err("Another client is attached to the program: disconnect it first".into());
         }
         let editor = Arc::new(Editor::new(client.clone(), abilities, &debugging));
+        if let Some(settings) = debugging.dev_loop() {
+            crate::devloop::start(py, settings)?;
+        }
         if editor.is_debugging {
             let (mut settings, listener) = (debugging.settings()?, editor.clone());
             settings.strict_watches |= self.strict_watches;
