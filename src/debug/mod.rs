@@ -81,6 +81,7 @@ pub enum Event<'a> {
     Notice(String),
     BreakpointChanged(breakpoints::Status),
     Reloaded(&'a crate::reload::Report),
+    ReloadFailed(&'a crate::reload::Error),
     /// The program has run to its end.
     Ending,
 }

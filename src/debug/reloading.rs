@@ -103,7 +103,10 @@ fn on_outcome(py: Python, outcome: &Result<Report, Error>) {
             let summary = format!("Reloaded {} in {:.0} ms", report.modules.join(", "), report.duration_ms);
             [summary].into_iter().chain(report.warnings.iter().map(|warning| format!("warning: {warning}"))).collect()
         }
-        Err(error) => vec![cause(error)],
+        Err(error) => {
+            super::emit(py, Event::ReloadFailed(error));
+            vec![cause(error)]
+        }
     };
     for notice in notices.into_iter().filter(|_| !IS_REQUESTED.get()) {
         super::emit(py, Event::Notice(notice));

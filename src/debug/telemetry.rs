@@ -113,14 +113,16 @@ pub struct Status {
     attached: bool,
     backend: Option<&'static str>,
     counters: BTreeMap<&'static str, u64>,
+    applies_saves: bool,
 }
 
-/// Whether a debugger is attached, its backend, and that backend's counters.
+/// Whether a debugger is attached, its backend, that backend's counters, and whether saves are applied unasked.
 #[pyfunction]
 pub fn status(py: Python) -> Status {
     Status {
         attached: super::with(py, |_| ()).is_some(),
         backend: backend::installed().map(Backend::name),
         counters: COUNTER_NAMES.into_iter().zip(COUNTERS.iter().map(|count| count.load(Ordering::Relaxed))).collect(),
+        applies_saves: crate::devloop::is_running(),
     }
 }

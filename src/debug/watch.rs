@@ -70,6 +70,7 @@ struct Target {
 
 struct Watch {
     id: u32,
+    list: List,
     key: String,
     target: Arc<Target>,
     access: Access,
@@ -364,15 +365,23 @@ pub fn offer(py: Python, reference: Option<u32>, frame: Option<FrameId>, name: &
     Ok(Offer { key, description, can_watch_reads })
 }
 
+/// Each list is replaced on its own, since an extension cannot add to the one that its editor keeps.
+#[derive(Clone, Copy, PartialEq)]
+pub enum List {
+    Editor,
+    Extension,
+}
+
 pub struct Wanted {
     pub key: String,
     pub access: Access,
     pub conditions: Conditions,
 }
 
-fn make(py: Python, Wanted { key, access, conditions }: Wanted) -> Outcome<Arc<Watch>> {
-    let is_same =
-        |watch: &Arc<Watch>| watch.key == key && watch.access == access && watch.trigger.conditions == conditions;
+fn make(py: Python, list: List, Wanted { key, access, conditions }: Wanted) -> Outcome<Arc<Watch>> {
+    let is_same = |watch: &Arc<Watch>| {
+        watch.list == list && watch.key == key && watch.access == access && watch.trigger.conditions == conditions
+    };
     if let Some(kept) = active(py).into_iter().find(is_same) {
         return Ok(kept);
     }
@@ -393,18 +402,19 @@ fn make(py: Python, Wanted { key, access, conditions }: Wanted) -> Outcome<Arc<W
         return Err("The call that it was in has ended".into());
     }
     let (trigger, last) = (Trigger::new(py, conditions)?, Mutex::new(Snapshot::of(target.current(py).as_ref())));
-    Ok(Arc::new(Watch { id: breakpoints::fresh_id(), key, target, access, trigger, last }))
+    Ok(Arc::new(Watch { id: breakpoints::fresh_id(), list, key, target, access, trigger, last }))
 }
 
-/// Replaces the watchpoints.
-pub fn set(py: Python, wanted: Vec<Outcome<Wanted>>) -> Outcome<Vec<Status>> {
-    let made: Vec<_> = wanted.into_iter().map(|wanted| make(py, wanted?)).collect();
+/// Replaces the watchpoints of one list.
+pub fn set(py: Python, list: List, wanted: Vec<Outcome<Wanted>>) -> Outcome<Vec<Status>> {
+    let made: Vec<_> = wanted.into_iter().map(|wanted| make(py, list, wanted?)).collect();
     let status = |made: &Outcome<Arc<Watch>>| match made {
         Ok(watch) => Status { id: watch.id, place: None, problem: None },
         Err(Refusal(problem)) => Status { id: breakpoints::fresh_id(), place: None, problem: Some(problem.clone()) },
     };
     let statuses = made.iter().map(status).collect();
-    let watches: Vec<_> = made.into_iter().flatten().collect();
+    let others = active(py).into_iter().filter(|watch| watch.list != list);
+    let watches: Vec<_> = others.chain(made.into_iter().flatten()).collect();
     super::require(py, |debugger| std::mem::replace(&mut debugger.watches.set, watches))?;
     super::refresh(py);
     Ok(statuses)

@@ -60,6 +60,10 @@ pub fn start(py: Python, settings: Settings) -> PyResult<()> {
     begin(py, family)
 }
 
+pub fn is_running() -> bool {
+    SESSION.get().is_some()
+}
+
 /// Applies saves to this process if it was started by one that does.
 pub fn join_parent(py: Python) -> PyResult<()> {
     let family = std::env::var(INHERITED).ok().and_then(|text| serde_json::from_str(&text).ok());

@@ -51,6 +51,14 @@ def case_a_call_on_its_old_code_stops_at_the_same_statements(p):
     assert (c.walk("continue", "continue"), c.value("base")) == ([5, 6], "22")
 
 
+def case_a_failure_is_an_event_with_its_place(p):
+    c = stopped_in(p, PRICES, 5)
+    assert not c.reload("app.py", "n * 2", "n *")["success"]
+    failure = c.event("dapper/hotReloadFailed")
+    assert (failure["module"], failure["path"], failure["line"]) == ("__main__", c.frames()[0]["source"]["path"], 2)
+    assert (failure["message"], failure["hint"]) == ("SyntaxError: invalid syntax", "fix the source and save it again")
+
+
 SHAPES = """
     class Base:
         kind = "old"

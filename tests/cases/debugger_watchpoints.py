@@ -29,6 +29,17 @@ def case_a_watch_belongs_to_its_call(p):
     assert {"id": watch["id"], "verified": False}.items() <= c.events("breakpoint")[-1]["breakpoint"].items()
 
 
+def case_an_extension_has_a_list_of_its_own(p):
+    c = stopped_in(p, "a = b = 0\na = 1\nb = 1\na = 2\nb = 2\na = 3\nb = 3\nprint('done')\n", 2)
+    own = {"dataId": f"frame:{c.frames()[0]['id']}:expr:b * 2"}
+    assert c.ask("dapper/setDataBreakpoints", breakpoints=[own])["breakpoints"][0]["verified"]
+    c.watch("var:a")
+    assert c.walk("continue", "continue") == [3, 4]
+    c.ask("dapper/setDataBreakpoints", breakpoints=[])
+    assert c.walk("continue", "continue") == [5, 7]
+    c.finish("done")
+
+
 @each_backend
 def case_changes_in_place_are_seen(p):
     source = """

@@ -126,7 +126,7 @@ pub fn offer_watch(py: Python, call: &mut Call) -> Outcome<Value> {
     })
 }
 
-pub fn set_watches(py: Python, call: &mut Call) -> Outcome<Value> {
+pub fn set_watches(py: Python, call: &mut Call, list: watch::List) -> Outcome<Value> {
     let wanted = |breakpoint: &Breakpoint| {
         let access = match breakpoint.access_type.as_deref() {
             None | Some("write") => Access::Write,
@@ -141,5 +141,5 @@ pub fn set_watches(py: Python, call: &mut Call) -> Outcome<Value> {
         })
     };
     let wanted = call.parse::<Set>()?.breakpoints.iter().flatten().map(wanted).collect();
-    Ok(listed(call, &watch::set(py, wanted)?))
+    Ok(listed(call, &watch::set(py, list, wanted)?))
 }

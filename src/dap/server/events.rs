@@ -71,6 +71,7 @@ impl Editor {
                 self.client.event("breakpoint", json!({"reason": "changed", "breakpoint": self.breakpoint(&status)}));
             }
             Event::Reloaded(report) => self.report_reload(py, report),
+            Event::ReloadFailed(error) => self.report_failed_reload(error),
             Event::Ending => self.report_changes(py),
         }
     }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::editor::{Editor, Source};
 use super::requests::Call;
 use crate::debug::{Outcome, reloading, stop};
-use crate::reload::{Options, Report};
+use crate::reload::{Error, Options, Report};
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -54,6 +54,14 @@ pub fn hot_reload(py: Python, call: &mut Call) -> Outcome<Value> {
 }
 
 impl Editor {
+    pub fn report_failed_reload(&self, error: &Error) {
+        let mut body = json!({"module": error.module, "message": error.message, "hint": error.hint});
+        if let Some(place) = &error.place {
+            (body["path"], body["line"]) = (self.its_path(&place.path).into(), self.its_line(place.line).into());
+        }
+        self.client.event("dapper/hotReloadFailed", body);
+    }
+
     pub fn report_reload(&self, py: Python, report: &Report) {
         for text in &report.texts {
             self.client.event("loadedSource", json!({"reason": "changed", "source": self.source(&text.path)}));

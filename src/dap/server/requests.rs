@@ -76,13 +76,15 @@ enum Runs {
 fn handler(command: &str) -> Option<Runs> {
     use Runs::{Here, InProgram};
     use debug::step::Direction;
+    use debug::watch::List;
     Some(match command {
         "setBreakpoints" => Here(breakpoints::set_in_file),
         "setFunctionBreakpoints" => Here(breakpoints::set_on_functions),
         "setExceptionBreakpoints" => Here(breakpoints::set_on_exceptions),
         "breakpointLocations" => Here(breakpoints::locations),
         "dataBreakpointInfo" => InProgram(breakpoints::offer_watch),
-        "setDataBreakpoints" => InProgram(breakpoints::set_watches),
+        "setDataBreakpoints" => InProgram(|py, call| breakpoints::set_watches(py, call, List::Editor)),
+        "dapper/setDataBreakpoints" => InProgram(|py, call| breakpoints::set_watches(py, call, List::Extension)),
         "continue" => Here(control::resume),
         "next" => Here(|py, call| control::step(py, call, Direction::Over)),
         "stepIn" => Here(|py, call| control::step(py, call, Direction::Into)),
