@@ -114,14 +114,29 @@ impl Saves {
         let _ = py.import("importlib").and_then(|it| it.call_method0("invalidate_caches"));
         let options = Options { update_frames: !self.session.family.settings.no_frame_update, ..Options::default() };
         let texts: Vec<_> = self.waiting.clone().into_iter().collect();
+        let records = loaded::all();
+        let is_ended = |(file, text): &&(PathBuf, Arc<[u8]>)| {
+            records
+                .iter()
+                .filter(|it| it.path == *file)
+                .all(|it| it.version().bytes != *text && it.globals(py).is_none())
+        };
+        let ended: Vec<_> = texts.iter().filter(is_ended).map(|(file, _)| file.clone()).collect();
         match reload::reload_texts(py, &texts, &options) {
-            Ok(report) => self.succeeded(files, &report),
+            Ok(report) => self.succeeded(files, &ended, &report),
             Err(error) => self.failed(py, files, &error),
         }
     }
 
-    fn succeeded(&mut self, files: &[PathBuf], report: &Report) {
+    fn succeeded(&mut self, files: &[PathBuf], ended: &[PathBuf], report: &Report) {
         self.waiting.clear();
+        if report.modules.is_empty() {
+            // Such as a configuration file that a server has read with `exec`.
+            for file in files.iter().filter(|file| ended.contains(file)) {
+                let message = format!("{} was run once, and nothing of it is left to reload", self.terminal.path(file));
+                self.warn(message, "restart the program if it must read the file again", true);
+            }
+        }
         let warnings: Vec<_> = report.warnings.iter().map(|it| &it.message).collect();
         if !report.modules.is_empty() && self.is_first_to_say((files, warnings)) {
             self.terminal.reloaded(files, report);

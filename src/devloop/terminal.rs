@@ -163,7 +163,13 @@ fn summary(report: &Report) -> String {
         ("removed", &[Action::Removed]),
     ];
     let part = |(verb, actions): (&str, &[Action])| {
-        let names: Vec<_> = report.statements(actions).iter().map(|it| it.statement.clone()).collect();
+        // What only followed in other modules, and a class beside its own member, would crowd out the edit.
+        let own: Vec<_> =
+            report.statements(actions).into_iter().filter(|it| report.modules.contains(&it.module)).collect();
+        let is_named_by_member =
+            |name: &str| own.iter().any(|it| it.statement.strip_prefix(name).is_some_and(|rest| rest.starts_with('.')));
+        let names: Vec<_> =
+            own.iter().map(|it| it.statement.clone()).filter(|name| !is_named_by_member(name)).collect();
         (!names.is_empty()).then(|| format!("{verb} {}", shortened(names)))
     };
     let parts: Vec<_> = kinds.into_iter().filter_map(part).collect();

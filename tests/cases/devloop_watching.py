@@ -191,3 +191,12 @@ def case_no_frame_update(p):
     live.apply("words.py", "v0", "v1")
     until(lambda: Path("stdout.log").read_text().count("v1") > 2)
     assert "moved" not in Path("stdout.log").read_text()
+
+
+def case_file_that_was_only_run_needs_a_restart(p):
+    p.write("conf", "N = 1\n")
+    p.write("app", "import runpy, time\nprint(runpy.run_path('conf.py')['N'], 'read')\ntime.sleep(600)")
+    live = Watched(p, "app.py")
+    live.prints("1 read")
+    live.edit("conf.py", "1", "2")
+    live.reports("conf.py was run once")

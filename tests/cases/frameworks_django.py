@@ -117,6 +117,9 @@ def case_model_methods_apply_and_columns_are_refused(p):
         'self.tag\n    @property\n    def tag(self): return "tag " + self.name',
     )
     live.replies("/shop/item", "tag pen")
+    live.apply("shop/models.py", "    name =", '    class Kind(models.TextChoices): A = "a"\n    name =')
+    assert "max_length=8" in live.refuses("shop/models.py", "=9", "=8")["source"]
+    live.apply("shop/models.py", "=8", "=9", 'A = "a"', 'A = "a"; B = "b"')
     for old, new in [
         ("max_length=9", "max_length=10"),
         ("    def label", "    price = models.IntegerField()\n    def label"),
@@ -163,3 +166,27 @@ def case_admin(p):
         '["name"]\nadmin.site.register(Item, list_display=["x"])\n',
     )
     live.replies("/shop/listed", "['x']")
+
+
+def case_rest_framework_routers(p):
+    live = serve(p)
+    p.write(
+        "api",
+        """
+        from rest_framework import decorators, response, routers, viewsets
+        class Notes(viewsets.ViewSet):
+            def list(self, request, format): return response.Response("all")
+            # more
+        router = routers.DefaultRouter()
+        router.register("notes", Notes, "note")
+    """,
+    )
+    both = 'import api\nurlpatterns += [path("v1/", include(api.router.urls))] + api.router.urls\nurlpatterns += ['
+    live.apply("site1/urls.py", "urlpatterns += [", both)
+    live.replies("/v1/notes.json", '"all"')
+    action = '@decorators.action(detail=False)\n    def top(self, request, format): return response.Response("top")'
+    live.apply("api.py", "# more", action, '"notes"', '"memos"')
+    for path, reply in [("/v1/memos/top.json", '"top"'), ("/memos/top.json", '"top"'), ("/notes.json", "404")]:
+        live.replies(path, reply)
+    live.apply("api.py", "def top", "def best")
+    live.replies("/memos/best.json", '"top"')

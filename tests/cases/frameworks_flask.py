@@ -1,5 +1,7 @@
 """Flask, over real HTTP."""
 
+from pathlib import Path
+
 from watched import Watched
 
 APP = """
@@ -224,3 +226,54 @@ def case_unknown_version_warns_and_goes_on(p):
     live.prints("v0")
     assert "this version of flask" in live.warns("app.py", "v0", "v1")["message"]
     live.prints("v1")
+
+
+def case_configuration_object(p):
+    p.write("config", 'class Config:\n    WORD = "one"\n    SET_LATER = 1\n')
+    more = """
+    app.config.from_object("config.Config")
+    app.config["SET_LATER"] = 5
+    app.extensions["mail"] = None
+    @app.get("/c")
+    def c(): return f"{app.config['WORD']} {app.config['SET_LATER']} {app.config.get('NEW')}"
+    """
+    live = serve(p, APP + more)
+    live.apply("config.py", '"one"', '"two"\n    NEW = 3', "= 1", "= 2")
+    live.replies("/c", "two 5 3")
+    assert "MAIL_PORT" in live.warns("config.py", "NEW", "MAIL_PORT")["message"]
+    live.replies("/c", "two 5 None")
+
+
+def case_filter_that_a_template_was_compiled_with(p):
+    Path("templates").mkdir()
+    Path("templates/t.html").write_text("{{ 'Word'|shout }}")
+    more = """
+    from flask import render_template
+    @app.template_filter()
+    def shout(text): return text.upper()
+    @app.get("/t")
+    def t(): return render_template("t.html")
+    """
+    live = serve(p, APP + more)
+    live.replies("/t", "WORD")
+    live.apply("app.py", "upper", "lower")
+    live.replies("/t", "word")
+
+
+def case_factory_that_read_another_module_says_so(p):
+    p.write("config", 'PREFIX = "/shop"\ndef set_up(app): pass\n')
+    source = FACTORY.replace('"/shop"', "config.PREFIX").replace("import shop", "import config, shop")
+    live = serve(p, source.replace("# more", "config.set_up(app)"))
+    warning = live.warns("config.py", "/shop", "/store")
+    assert "`config.PREFIX`" in warning["message"] and warning["place"]["line"] == 13, warning
+    assert "`config.set_up`" in live.warns("config.py", "pass", "app.debug = True")["message"]
+
+
+def case_helper_of_a_factory(p):
+    p.write("extra", 'def set_up(app):\n    app.add_url_rule("/x", "x", lambda: "ex")\n')
+    live = serve(p, FACTORY.replace("# more", "extra.set_up(app)").replace("import shop", "import extra, shop"))
+    live.apply("extra.py", '"/x"', '"/y"')
+    live.replies("/y", "200 ex")
+    live.replies("/x", "404")
+    live.apply("extra.py", '"ex")\n', '"ex")\n    app.add_url_rule("/z", "z", lambda: "zed")\n')
+    live.replies("/z", "200 zed")

@@ -162,3 +162,36 @@ def case_sqlalchemy_new_model_survives_a_failed_try(p):
     assert tables.first().id == 4
     p.edit(tables, "oops", "Base.metadata.create_all(session.connection())")
     assert tables.session.scalars(tables.select(tables.Pet)).all() == []
+
+
+def case_pydantic_edited_default_reaches_the_fields_that_were_never_set(p):
+    lines = p.load("lines", LINES.replace("name: str", "name: str\n        amount: int = 1"))
+    unset, given = lines.Line(name="a"), lines.Line(name="b", amount=1)
+    p.edit(lines, "= 1", "= 2")
+    assert (unset.amount, given.amount) == (2, 1) and list(vars(unset)) == ["name", "amount", "size"]
+
+
+def case_sqlmodel_fields_are_columns(p):
+    heroes = p.load(
+        "heroes",
+        """
+        from sqlmodel import Field, SQLModel
+        class Named(SQLModel):
+            name: str
+        class Hero(Named, table=True):
+            id: int = Field(primary_key=True)
+            def label(self): return "v0"
+        class Public(Named):
+            rank: int = 1
+    """,
+    )
+    for old, new in [
+        ("name: str", "name: str; age: int = 1"),
+        ("name: str", "name: int"),
+        ("    def", "    n: int\n    def"),
+    ]:
+        p.change(heroes, old, new)
+        assert p.refused().needs_restart, new
+        p.edit(heroes, new, old)
+    assert not p.edit(heroes, '(self): return "v0"', '(self, v="v1"): return v', "= 1", "= 2").warnings
+    assert (heroes.Hero(name="n", id=1).label(), heroes.Public(name="n").rank) == ("v1", 2)

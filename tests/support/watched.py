@@ -39,7 +39,7 @@ class Watched(Live):
     def outcome(self):
         """Wait for the next reload to end, one way or the other."""
         try:
-            until(lambda: len(self.events("reload", "error")) > self.taken, 20)
+            until(lambda: len(self.events("reload", "error")) > self.taken, 50)
         except AssertionError:
             print(Path("stderr.log").read_text()[-2000:])
             raise

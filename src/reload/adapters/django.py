@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from .base import MISSING, RESTART, Adapter, Refusal, Reload, built_in, loaded
@@ -20,6 +21,13 @@ def root_resolver() -> Any:
     if settings is None or not settings.configured or getattr(settings, "ROOT_URLCONF", None) not in sys.modules:
         return None
     return sys.modules["django.urls"].get_resolver()
+
+
+def resolvers_in(resolver: Any) -> Iterator[Any]:
+    yield resolver
+    for pattern in resolver.url_patterns:
+        if isinstance(pattern, type(resolver)):
+            yield from resolvers_in(pattern)
 
 
 class Urls(Adapter):
@@ -123,7 +131,9 @@ class Models(TableModels):
         return base is not None and issubclass(cls, base)
 
     def is_mapped(self, member: object) -> bool:
-        return type(member).__module__.startswith("django.db.models") or hasattr(type(member), "contribute_to_class")
+        kind = type(member)
+        is_djangos = kind.__module__.startswith("django.db.models") or hasattr(kind, "contribute_to_class")
+        return is_djangos and not isinstance(member, type)
 
 
 def install(django: Any) -> None:

@@ -1,21 +1,14 @@
 """Django's admin: registered models and their options."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from .base import Adapter, built_in
-from .django import root_resolver
+from .django import resolvers_in, root_resolver
 from .ledger import Call, Kind
 from .rebuild import Rebuild
 from .routes import follow
-
-
-def resolvers_in(resolver: Any) -> Iterator[Any]:
-    yield resolver
-    for pattern in resolver.url_patterns:
-        if isinstance(pattern, type(resolver)):
-            yield from resolvers_in(pattern)
 
 
 class Site(Kind):

@@ -9,6 +9,7 @@ import ast
 import contextlib
 import copy
 import difflib
+import dis
 import gc
 import inspect
 from collections.abc import Iterator
@@ -17,9 +18,11 @@ from typing import Any
 
 from . import sites
 from .base import MISSING, RESTART, Refusal, Reload
+from .readings import content, readings_of
 from .sites import Scope, Site
 
 Function = ast.FunctionDef | ast.AsyncFunctionDef
+THE_END = -1
 
 
 def definitions(node: ast.AST, prefix: str = "") -> Iterator[tuple[str, Function]]:
@@ -67,13 +70,6 @@ def outline(statement: ast.stmt, variables: set[str]) -> str:
 
 def nested(code: CodeType) -> Iterator[CodeType]:
     return (constant for constant in code.co_consts if isinstance(constant, CodeType))
-
-
-def content(cell: CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return MISSING
 
 
 def cells_of(frame: FrameType, known: list[Any]) -> dict[str, CellType]:
@@ -140,7 +136,6 @@ class Factory:
         `changed` names the globals that have new values, and `known` has what the call registered. It is `None`
         if the function never handles an application itself, and so must not be run.
         """
-        reached = self.scope.reached or self.frame.f_lineno
         olds = [it for name, it in definitions(edit.old_tree) if name == self.name]
         news = [it for name, it in definitions(edit.new_tree) if name == self.name]
         index = next((n for n, it in enumerate(olds) if places[0].line in lines_of(it)), len(news))
@@ -157,27 +152,36 @@ class Factory:
             if moved := unmatched.pop(outline(statement, variables), None):
                 former[statement] = moved
         made = {it: [site for site in places if site.line in lines_of(it)] for it in old.body}
-        last = next((it for it in old.body if reached in lines_of(it)), old.body[-1])
-        end = next((it for it in new.body if former.get(it) is last), None)
-        if known is not None and code is not None and end is None:
-            self.fall_short(new, f"the statement at which `{self.name}` returned or is waiting has changed")
-        if known is None or code is None or end is None:
-            end, runs = end or new.body[-1], []
-        else:
-            runs = new.body[: new.body.index(end)]
-        self.reload.set(self.scope, "reached", end.lineno)
+        runs = self.part_that_ran(old, new, former) if known is not None and code else []
+        if code:
+            self.reload.set(self.scope, "readings", readings_of(code))
+            self.reload.set(self.scope, "first_line", code.co_firstlineno)
         stale = {site for it in old.body if runs and it not in former.values() for site in made[it]}
         for statement in new.body:
             mine = made[former[statement]] if statement in former else []
             for site in mine:
                 self.reload.set(site, "line", lines_of(statement).start)
             is_due = statement not in former or self.follows(statement, changed, bool(mine))
-            if statement in runs and is_due and self.run(statement, new, code, changed, known or []):
+            if code and statement in runs and is_due and self.run(statement, new, code, changed, known or []):
                 stale.update(mine)
         if runs and self.is_whole and ast.dump(old) != ast.dump(new):
             for site in self.scope.callers:
                 self.report.retract(site.scope.path, site.line, site.line)
         return stale
+
+    def part_that_ran(self, old: Function, new: Function, former: dict[ast.stmt, ast.stmt]) -> list[ast.stmt]:
+        """The new statements before the one at which the call returned, or is still waiting."""
+        reached = self.scope.reached or self.frame.f_lineno
+        last = next((it for it in old.body if reached in lines_of(it)), None)
+        has_returned = dis.opname[self.frame.f_code.co_code[self.frame.f_lasti]].startswith("RETURN")
+        if reached == THE_END or has_returned and not (last and any(isinstance(it, ast.Return) for it in shell(last))):
+            self.reload.set(self.scope, "reached", THE_END)
+            return new.body
+        end = next((it for it in new.body if last and former.get(it) is last), None)
+        self.reload.set(self.scope, "reached", (end or new.body[-1]).lineno)
+        if end is None:
+            self.fall_short(new, f"the statement at which `{self.name}` returned or is waiting has changed")
+        return new.body[: new.body.index(end)] if end else []
 
     def follows(self, statement: ast.stmt, changed: set[str], has_registered: bool) -> bool:
         """Whether an unchanged statement must run, by the rule for a module's statements."""

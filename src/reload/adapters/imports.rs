@@ -17,14 +17,16 @@ macro_rules! sources {
     ($($name:literal)*) => { [$(($name, include_str!(concat!($name, ".py")))),*] };
 }
 
-const SOURCES: [(&str, &str); 15] = sources! {
-    "base" "sites" "factories" "ledger" "rebuild" "routes" "tables"
-    "flask" "starlette" "fastapi" "pydantic" "sqlalchemy" "django" "django_admin" "django_signals"
+const SOURCES: [(&str, &str); 18] = sources! {
+    "base" "sites" "readings" "factories" "ledger" "rebuild" "routes" "tables"
+    "flask" "flask_config" "starlette" "fastapi" "pydantic" "sqlalchemy"
+    "django" "django_admin" "django_signals" "rest_framework"
 };
 
 /// The module whose import starts each adapter.
-const TRIGGERS: [(&str, &str); 8] = [
+const TRIGGERS: [(&str, &str); 10] = [
     ("flask", "flask"),
+    ("flask", "flask_config"),
     ("starlette.applications", "starlette"),
     ("fastapi", "fastapi"),
     ("pydantic.main", "pydantic"),
@@ -32,6 +34,7 @@ const TRIGGERS: [(&str, &str); 8] = [
     ("django", "django"),
     ("django.contrib.admin.sites", "django_admin"),
     ("django.dispatch.dispatcher", "django_signals"),
+    ("rest_framework.routers", "rest_framework"),
 ];
 
 static CALLBACKS: Mutex<Vec<(String, Py<PyAny>)>> = Mutex::new(Vec::new());

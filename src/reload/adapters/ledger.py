@@ -49,8 +49,8 @@ class Call:
         """Its entries in the lists whose attribute is called `name`."""
         return [it for address, table in (self.entries or {}).items() if address[0].endswith(name) for it in table]
 
-    def is_outdated(self) -> bool:
-        return self.marks != [mark(it) for it in self.inputs]
+    def is_outdated(self, kind: "Kind") -> bool:
+        return self.marks != [kind.mark(it) for it in self.inputs]
 
 
 def mark(thing: Any) -> object:
@@ -84,6 +84,9 @@ class Kind:
 
     def inputs(self, call: Call) -> Iterable[Any]:
         return filter(callable, call.arguments)
+
+    def mark(self, thing: Any) -> object:
+        return mark(thing)
 
     def is_newest_first(self, address: Address) -> bool:
         return False
@@ -151,7 +154,7 @@ class Ledger:
         changed = ((at, table) for at, table in self.tables().items() if table and table != before.get(at))
         call.entries = {at: difference(before.get(at, type(table)()), table) for at, table in changed}
         call.inputs = list({id(it): it for it in self.kind.inputs(call)}.values())
-        call.marks = [mark(it) for it in call.inputs]
+        call.marks = [self.kind.mark(it) for it in call.inputs]
         if call.is_birth:
             if self.kind.part:
                 part = vars(getattr(self.owner, self.kind.part))

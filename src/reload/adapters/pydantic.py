@@ -27,11 +27,23 @@ def is_of_fastapi(module: str) -> bool:
     return module.startswith("fastapi.")
 
 
+def is_same(one: Any, other: Any) -> bool:
+    return one is other or type(one) is type(other) and (one == other) is True
+
+
 class Models(Adapter):
     package = "pydantic"
 
     def __init__(self, base: Any) -> None:
         self.base = base
+        self.former_fields: dict[tuple[str, str], Any] = {}
+
+    def begin(self, reload: Reload) -> None:
+        self.former_fields = {}
+
+    def redefines(self, cls: Any) -> None:
+        if issubclass(cls, self.base):
+            self.former_fields.setdefault((cls.__module__, cls.__qualname__), cls.model_fields)
 
     def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
         return callee(namespace, statement) is loaded("pydantic.type_adapter", "TypeAdapter") is not None
@@ -94,21 +106,37 @@ class Models(Adapter):
             cls, values = type(instance), vars(instance)
             if not hasattr(instance, "__pydantic_fields_set__"):
                 continue
-            if cls.model_fields.keys() - values.keys():
+            outdated = self.outdated_defaults(instance)
+            if outdated or cls.model_fields.keys() - values.keys():
                 reload.save(values)
                 for name, field in cls.model_fields.items():
-                    if name in values:
+                    if name in values and name not in outdated:
                         # In the order of the fields, which is the order of the JSON.
                         values[name] = values.pop(name)
                     elif field.is_required():
                         lacking.add((cls, name))
                     else:
+                        values.pop(name, None)
                         values[name] = field.get_default(call_default_factory=True, validated_data=dict(values))
             self.fill_private(instance)
         for cls, name in lacking:
             path, line = place_of(cls) or (None, None)
             message = f"the existing `{cls.__qualname__}` objects have no `{name}`"
             report.warn(message, hint="give the field a default, or set it in `__reload__`", path=path, line=line)
+
+    def outdated_defaults(self, instance: Any) -> set[str]:
+        """The fields that were never set, and still have a default that has been edited."""
+        cls, values = type(instance), vars(instance)
+        former = self.former_fields.get((cls.__module__, cls.__qualname__), {})
+        unset = (former.keys() & cls.model_fields.keys() & values.keys()) - instance.__pydantic_fields_set__
+        edited = (
+            it for it in unset if not cls.model_fields[it].is_required() and not cls.model_fields[it].default_factory
+        )
+        return {
+            it
+            for it in edited
+            if is_same(values[it], former[it].default) and not is_same(values[it], cls.model_fields[it].default)
+        }
 
     def fill_private(self, instance: Any) -> None:
         from pydantic_core import PydanticUndefined

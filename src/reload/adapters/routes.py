@@ -11,8 +11,9 @@ from typing import Any
 
 from . import sites
 from .base import MISSING, RESTART, Adapter, Reload, built_in, callee
-from .factories import Factory, content, definitions, lines_of, nested
+from .factories import Factory, definitions, lines_of, nested
 from .ledger import Call, Kind, Ledger, ledger_of, ledgers, owner_classes, record, recorded
+from .readings import Reading, values_read, variables_of
 from .rebuild import Rebuild, arranged, insert
 from .sites import Scope, Site
 
@@ -76,14 +77,20 @@ class Routes(Adapter):
     def __init__(self) -> None:
         self.calls_before: dict[Ledger, tuple[Call, ...]] = {}
         self.globals_before: dict[int, dict[str, Any]] = {}
+        self.values_before: dict[Scope, dict[Reading, Any]] = {}
+
+    def forget(self) -> None:
+        self.calls_before, self.globals_before, self.values_before = {}, {}, {}
 
     def begin(self, reload: Reload) -> None:
         for cls in owner_classes:
             if not any("__new__" in vars(it) for it in cls.__mro__[:-1]):
                 type.__setattr__(cls, "__new__", staticmethod(new_or_former))
         before = self.calls_before = {ledger: ledger.calls for ledger in ledgers}
-        frames = {site.scope.frame for calls in before.values() for call in calls for site in call.chain}
-        namespaces = {id(frame.f_globals): frame.f_globals for frame in frames if frame}
+        scopes = {site.scope for calls in before.values() for call in calls for site in call.chain}
+        frames = {it: it.frame for it in scopes if it.frame and self.registered_by(it, it.frame) is not None}
+        self.values_before = {scope: values_read(scope, frame) for scope, frame in frames.items()}
+        namespaces = {id(frame.f_globals): frame.f_globals for frame in frames.values()}
         self.globals_before = {key: dict(namespace) for key, namespace in namespaces.items()}
 
         def drop_new_calls() -> None:
@@ -93,7 +100,7 @@ class Routes(Adapter):
                 ledger.calls = calls + tuple(
                     it for it in ledger.calls[len(calls) :] if it.chain and it.chain[0].scope.module in imported
                 )
-            self.calls_before, self.globals_before = {}, {}
+            self.forget()
 
         reload.on_failure(drop_new_calls)
 
@@ -109,6 +116,7 @@ class Routes(Adapter):
         edits = {(os.path.abspath(edit.path), edit.module): Edit(edit) for edit in report.edits}
         old = {site: None for calls in self.calls_before.values() for call in calls for site in call.chain}
         stale = self.follow_statements(list(old), edits, reload, report)
+        self.warn_of_readings({it.scope for it in old if it.scope.frame}, stale, edits, report)
         edited = {site.scope for site in old if (site.scope.path, site.scope.module) in edits}
         new = {site for it in ledgers for call in it.calls for site in call.chain if site.scope in edited} - old.keys()
         for site in new:
@@ -125,7 +133,7 @@ class Routes(Adapter):
 
         for ledger in list(ledgers):
             update(ledger)
-        self.calls_before, self.globals_before = {}, {}
+        self.forget()
 
     def follow_statements(self, old: list[Site], edits: dict[Any, Edit], reload: Reload, report: Any) -> set[Site]:
         """Move each site to its new line, and return those whose statements are gone or have run again."""
@@ -150,10 +158,26 @@ class Routes(Adapter):
             stale |= factory.update(edit, places, changed, self.registered_by(scope, scope.frame))
         return stale
 
+    def warn_of_readings(self, scopes: set[Scope], stale: set[Site], edits: dict[Any, Edit], report: Any) -> None:
+        """A factory's statements follow its own variables and its module's globals, and nothing further."""
+        followed = {(it.frame.f_code.co_filename, it.frame.f_code.co_qualname) for it in scopes if it.frame}
+        for scope, before in self.values_before.items():
+            now = values_read(scope, scope.frame) if scope.frame and stale.isdisjoint(scope.callers) else {}
+            for reading in (it for it in now if before.get(it) not in (None, now[it])):
+                is_function, is_visited = isinstance(now[reading], tuple), (scope.path, scope.module) in edits
+                if scope.frame and not (
+                    now[reading][:2] in followed if is_function else is_visited and not reading.path[1:]
+                ):
+                    code = scope.frame.f_code
+                    message = f"`{code.co_qualname}` has already run, with the old `{'.'.join(reading.path)}`"
+                    line = (scope.first_line or code.co_firstlineno) + scope.readings[reading]
+                    hint = "edit this statement to run it again, or restart the program"
+                    report.warn(message, hint=hint, path=scope.path, line=line, needs_restart=True)
+
     def registered_by(self, scope: Scope, frame: FrameType) -> list[Any] | None:
         """The arguments of the calls from a function, or `None` if it has no owner in hand."""
         calls = [it for made in self.calls_before.values() for it in made if it.chain and it.chain[-1].scope is scope]
-        variables = [*frame.f_locals.values(), *map(content, scope.cells.values())]
+        variables = variables_of(scope, frame).values()
         return [part for it in calls for part in it.arguments] if calls or any(map(ledger_of, variables)) else None
 
     def update(
@@ -172,7 +196,7 @@ class Routes(Adapter):
         again = [
             it
             for it in made
-            if it in again or it.is_outdated() or orphans and not orphans.isdisjoint(map(id, it.arguments))
+            if it in again or it.is_outdated(ledger.kind) or orphans and not orphans.isdisjoint(map(id, it.arguments))
         ]
         calls = list(made)
         for call in deferred:

@@ -6,6 +6,7 @@ import os
 import weakref
 from dataclasses import dataclass, field
 from types import CellType, CodeType, FrameType
+from typing import Any
 
 import hot
 
@@ -23,6 +24,8 @@ class Scope:
     """The call's variables, once a reload has run statements in it."""
     reached: int = 0
     """The last line that the call ran, if the text has changed since."""
+    first_line: int = 0
+    readings: dict[Any, int] = field(default_factory=dict)
 
 
 @dataclass(eq=False)

@@ -1,6 +1,7 @@
 """SQLAlchemy: mapped classes."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 from .base import built_in, descendants
@@ -34,7 +35,18 @@ class Models(TableModels):
         is_validator = (
             inspect.isfunction(member) and {"__sa_validators__", "__sa_reconstructor__"} & vars(member).keys()
         )
-        return isinstance(member, self.mapped) or bool(is_validator)
+        is_of_sqlmodel = type(member).__module__.partition(".")[0] in ("pydantic", "sqlmodel")
+        return isinstance(member, self.mapped) or bool(is_validator) or is_of_sqlmodel
+
+    def declares_column(self, cls: type, annotation: str) -> bool:
+        """In a dataclass or an SQLModel, any annotation makes a field."""
+        has_fields = hasattr(cls, "__dataclass_fields__") or hasattr(cls, "model_fields")
+        return "Mapped[" in annotation or has_fields and "ClassVar" not in annotation
+
+    def updates_in_place(self, cls: type, names: Sequence[str]) -> bool:
+        for name in set(names) & set(vars(cls).get("__pydantic_fields__", ())) if self.is_model(cls) else ():
+            raise self.refusal(cls, f"`{name}`")
+        return super().updates_in_place(cls, names)
 
     def note_new(self, mapper: Any, cls: type) -> None:
         """A class that a failed reload has mapped must go, or the next try finds its table already defined."""
