@@ -135,6 +135,18 @@ impl Bytecode {
     }
 }
 
+/// The globals and attributes that `code` reads, leaving out those that it only assigns.
+pub fn names_read(code: &Obj) -> PyResult<Vec<String>> {
+    let names: Vec<String> = code.getattr(intern!(code.py(), "co_names"))?.extract()?;
+    let mut is_read = vec![false; names.len()];
+    for load in
+        Bytecode::of(code)?.instructions.iter().filter(|it| matches!(it.opcode, sys::LOAD_GLOBAL | sys::LOAD_ATTR))
+    {
+        is_read[load.argument as usize >> 1] = true;
+    }
+    Ok(names.into_iter().zip(is_read).filter_map(|(name, is_read)| is_read.then_some(name)).collect())
+}
+
 /// The line and column of each code unit.
 pub fn positions(code: &Obj) -> PyResult<Vec<(Option<u32>, Option<usize>)>> {
     let position = |item: PyResult<Obj>| {

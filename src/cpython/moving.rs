@@ -7,7 +7,7 @@ use std::ptr;
 
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
-use pyo3::types::PyByteArray;
+use pyo3::types::{PyByteArray, PyTraceback};
 
 use super::census::{self, Query};
 use super::flow::{Access, Flow, Variable};
@@ -207,18 +207,22 @@ pub fn watch_jumps(code: &Obj, wanted: bool) -> PyResult<()> {
     })
 }
 
+pub fn line_of(entry: &Bound<PyTraceback>) -> i32 {
+    entry.getattr("tb_lineno").and_then(|it| it.extract()).unwrap_or(0)
+}
+
+/// Makes an entry of a traceback show this line, whatever becomes of its frame's code.
+pub fn pin_line(entry: &Bound<PyTraceback>, line: i32) {
+    let raw = entry.as_ptr().cast::<sys::PyTracebackObject>();
+    // SAFETY: this is a traceback, and one with no instruction is shown by its line alone.
+    unsafe { ((*raw).tb_lineno, (*raw).tb_lasti) = (line, -1) };
+}
+
 /// A traceback finds its line through its frame's code, so it is given the line before that changes.
 pub(super) fn settle_tracebacks(frame_object: &Obj) -> PyResult<()> {
     let query = Query { also_held: [addr(frame_object)].into_iter().collect(), ..Query::default() };
-    for holder in census::take(frame_object.py(), &query)
-        .holders
-        .iter()
-        .filter(|it| it.is_instance_of::<pyo3::types::PyTraceback>())
-    {
-        let line = holder.getattr("tb_lineno")?.extract::<Option<i32>>()?.unwrap_or(0);
-        let raw = holder.as_ptr().cast::<sys::PyTracebackObject>();
-        // SAFETY: this is a traceback, and one with no instruction is shown by its line alone.
-        unsafe { ((*raw).tb_lineno, (*raw).tb_lasti) = (line, -1) };
+    for holder in census::take(frame_object.py(), &query).holders.iter().filter_map(|it| it.cast().ok()) {
+        pin_line(holder, line_of(holder));
     }
     Ok(())
 }

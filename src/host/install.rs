@@ -91,6 +91,9 @@ fn prepare(home: &Path, data: &Path) -> io::Result<()> {
             fs::create_dir_all(data.join(shared))?;
             symlink(data.join(shared), folder.join(shared))?;
         }
+        let stubs = data.join(SHARED_WITH_DATA[0]).join("hot-stubs");
+        fs::create_dir_all(&stubs)?;
+        fs::write(stubs.join("__init__.pyi"), super::HOT_STUBS)?;
         correct_paths(&folder.join(LIBRARY), home)
     })
 }

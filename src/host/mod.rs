@@ -7,6 +7,9 @@ use std::path::PathBuf;
 
 pub use install::home;
 
+/// The types of the `hot` module, which type checkers find in site-packages.
+pub const HOT_STUBS: &str = include_str!("../hot.pyi");
+
 /// An error for the terminal: what failed, and what to do about it.
 #[derive(Debug)]
 pub struct Failure {

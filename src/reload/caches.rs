@@ -13,7 +13,7 @@ use super::transaction::Transaction;
 use super::update::Update;
 use super::{bindings, finder, swap};
 use crate::cpython::functions::{self, Lines};
-use crate::cpython::{Obj, classes, instances, referents, weakrefs};
+use crate::cpython::{AddrSet, Obj, addr, classes, instances, referents, weakrefs};
 
 /// Weak references to the `functools.lru_cache` wrappers.
 static CACHES: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
@@ -21,14 +21,20 @@ static CACHES: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
 /// Packages whose decorators compile or trace a function, and so never look at its code again.
 const COMPILERS: [&str; 8] = ["numba", "jax", "jaxlib", "torch", "tensorflow", "triton", "taichi", "warp"];
 
+/// A remap may have pointed the reference at whatever replaced the cache.
+fn cache_behind<'py>(reference: &Obj<'py>) -> Option<Obj<'py>> {
+    weakrefs::target(reference).filter(|it| classes::c_name(&it.get_type()) == "functools._lru_cache_wrapper")
+}
+
 #[pyfunction]
 pub fn cache_created(wrapper: Obj) -> PyResult<()> {
     let reference = PyWeakrefReference::new(&wrapper)?.into_any().unbind();
     let mut caches = lock(&CACHES);
-    let is_live = |it: &Py<PyAny>| weakrefs::target(it.bind(wrapper.py())).is_some();
+    let is_live = |it: &Py<PyAny>| cache_behind(it.bind(wrapper.py())).is_some();
     while caches.pop_if(|last| !is_live(last)).is_some() {}
     if caches.len() == caches.capacity() {
-        caches.retain(is_live);
+        let mut seen = AddrSet::default();
+        caches.retain(|it| cache_behind(it.bind(wrapper.py())).is_some_and(|cache| seen.insert(addr(&cache))));
         let live = caches.len();
         caches.reserve(live);
     }
@@ -42,7 +48,7 @@ pub fn stop() {
 
 /// Each cache around a function of the program's, with that function.
 fn own_caches(py: Python<'_>) -> Vec<(Obj<'_>, Obj<'_>)> {
-    let all: Vec<_> = lock(&CACHES).iter().filter_map(|it| weakrefs::target(it.bind(py))).collect();
+    let all: Vec<_> = lock(&CACHES).iter().filter_map(|it| cache_behind(it.bind(py))).collect();
     let is_own = |it: &Obj| functions::globals_of(it).is_some_and(|globals| loaded::record_of(&globals).is_some());
     all.into_iter()
         .filter_map(|cache| finder::unwrapped(&cache).filter(is_own).last().map(|function| (cache, function)))

@@ -1,6 +1,5 @@
 //! What has changed so far in a reload, and what that means for a statement that reads it.
 
-use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyType;
 use rustc_hash::FxHashMap;
@@ -199,6 +198,17 @@ impl<'py> Changes<'py> {
                 .filter(|it| seen.insert(addr(it)))
                 .collect::<Vec<_>>()
             {
+                // A decorator's wrapper calls what it has captured.
+                for captured in functions::cells_of(&function)
+                    .iter()
+                    .flat_map(|(_, cell)| crate::cpython::referents(cell))
+                    .filter(functions::is_function)
+                {
+                    if edits && self.is_edited(&captured, since) {
+                        return functions::code_of(&captured).map(|code| functions::name_of(&code));
+                    }
+                    pending.push((captured, class.clone()));
+                }
                 let Some(globals) = functions::globals_of(&function).filter(|it| loaded::record_of(it).is_some())
                 else {
                     continue;
@@ -223,6 +233,7 @@ impl<'py> Changes<'py> {
                                         .get_item(name)
                                         .ok()?
                                         .is_some_and(|it| finder::is_mutable_container(&it)) => {}
+                            Err(_) if name.starts_with("__") && name.ends_with("__") => {}
                             Err(_) => return Some(name.clone()),
                             Ok(Some(it)) if edits && self.is_edited(&it, since) => return Some(name.clone()),
                             Ok(Some(it)) if it.is_instance_of::<PyType>() && !seen.insert(addr(&it)) => {}
@@ -236,13 +247,11 @@ impl<'py> Changes<'py> {
     }
 }
 
-/// The global and attribute names that `code` uses, with those of the functions inside it if `nested`.
-fn names_in(code: &Obj, nested: bool) -> Vec<String> {
+/// The global and attribute names that `code` reads, with those of the functions inside it if `nested`.
+pub fn names_in(code: &Obj, nested: bool) -> Vec<String> {
     let (mut names, mut pending) = (Vec::new(), vec![code.clone()]);
     while let Some(code) = pending.pop() {
-        names.extend(
-            code.getattr(intern!(code.py(), "co_names")).and_then(|it| it.extract::<Vec<String>>()).unwrap_or_default(),
-        );
+        names.extend(crate::cpython::bytecode::names_read(&code).unwrap_or_default());
         pending.extend(
             functions::nested_codes(&code).into_iter().filter(|it| nested || functions::name_of(it) == "<genexpr>"),
         );

@@ -25,6 +25,12 @@ pub fn kind_of(object: &Obj) -> String {
     classes::c_name(&classes::solid_base(&object.get_type()))
 }
 
+/// Whether a class is one of those that the language's own kinds of class are made with.
+pub fn is_standard(class: &crate::cpython::Class) -> bool {
+    let module = classes::class_dict(class).get_item("__module__").ok().flatten();
+    module.is_none_or(|it| it.extract::<&str>().is_ok_and(|it| ["enum", "typing", "abc"].contains(&it)))
+}
+
 pub fn is_mutable_container(object: &Obj) -> bool {
     let is_common =
         object.is_instance_of::<PyList>() || object.is_instance_of::<PyDict>() || object.is_instance_of::<PySet>();
@@ -49,6 +55,26 @@ pub fn parts<'py>(object: &Obj<'py>) -> Vec<Obj<'py>> {
     parts.retain(|part| !part.is(object.get_type()));
     parts.extend(weakrefs::target(object));
     parts
+}
+
+/// The first few items of a container that is too large for `parts` to open.
+pub fn sample<'py>(object: &Obj<'py>) -> Vec<Obj<'py>> {
+    let is_large = builtin_length(object).is_some_and(|length| length > LARGEST_CONTAINER);
+    let items = is_large
+        .then(|| {
+            classes::solid_base(&object.get_type())
+                .call_method1("__iter__", (object,))
+                .and_then(|it| it.try_iter())
+                .ok()
+        })
+        .flatten();
+    let values = object
+        .cast::<PyDict>()
+        .ok()
+        .filter(|_| is_large)
+        .into_iter()
+        .flat_map(|it| it.iter().take(8).map(|(_, value)| value));
+    items.into_iter().flatten().take(8).flatten().chain(values).collect()
 }
 
 /// Visits `roots` and what they hold, nearest first, until `stop` returns true. Returns the way to

@@ -6,7 +6,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyType};
 
 use super::journal::Journal;
+use super::module::Module;
 use super::report::{Error, Place};
+use super::source::Attribute;
 use super::transaction::Transaction;
 use crate::cpython::instances::Attributes;
 use crate::cpython::{AddrMap, AddrSet, Class, Dict, Obj, addr, classes, runtime};
@@ -20,6 +22,13 @@ pub enum Source<'py> {
     Literal(Obj<'py>, Dict<'py>),
     /// Only the class's `__reload__` can supply it.
     Unknown,
+}
+
+impl<'py> Source<'py> {
+    pub fn of(attribute: &Attribute, module: &Module<'py>) -> PyResult<Self> {
+        let code = attribute.literal.as_ref().map(|text| module.compile_own(text, "eval")).transpose()?;
+        Ok(code.map_or(Self::Unknown, |code| Self::Literal(code, module.globals.clone())))
+    }
 }
 
 /// What a class's change means for its instances.
@@ -137,7 +146,7 @@ impl<'py> Group<'py> {
 
 impl<'py> Transaction<'py> {
     /// The instances in `fresh` were made by the new code, and need nothing.
-    pub fn update_instances(&mut self, remap: &Remap<'py>, fresh: &AddrSet) -> Result<(), Error> {
+    pub fn update_instances(&mut self, remap: &Remap<'py>, fresh: &AddrSet, is_last: bool) -> Result<(), Error> {
         let mut places = AddrMap::default();
         let mut groups: Vec<Group> = Vec::new();
         for instance in remap.instances.iter().filter(|it| !fresh.contains(&addr(it)) && !it.is_instance_of::<PyType>())
@@ -150,12 +159,14 @@ impl<'py> Transaction<'py> {
             groups[place].members.push(instance.clone());
         }
         let concerns = |reshaping: &Reshaping<'py>, group: &Group<'py>| {
-            remap.current(&reshaping.class).cast().is_ok_and(|it| classes::is_subclass(&group.class, it))
+            remap
+                .current(&self.pairs.current(&reshaping.class))
+                .cast()
+                .is_ok_and(|it| classes::is_subclass(&group.class, it))
         };
         let (py, reshapings) = (self.py, &self.reshapings);
-        let blame = |reshaping: &Reshaping<'py>, cause| {
-            Error::raised(py, &reshaping.module, Some(reshaping.place.clone()), cause)
-        };
+        let blame =
+            |reshaping: &Reshaping<'py>, cause| Error::raised_in(py, &reshaping.module, reshaping.place.clone(), cause);
         for (reshaping, group) in reshapings
             .iter()
             .flat_map(|it| groups.iter().map(move |group| (it, group)))
@@ -164,6 +175,9 @@ impl<'py> Transaction<'py> {
             group.fill(reshaping, &mut self.journal).map_err(|cause| blame(reshaping, cause))?;
         }
         remap.rehash_what_can_be()?;
+        if !is_last {
+            return Ok(());
+        }
 
         for group in &groups {
             if let Some(reshaping) = reshapings.iter().find(|it| concerns(it, group)) {

@@ -14,10 +14,6 @@ impl<'py> Journal<'py> {
         self.0.push(Box::new(undo));
     }
 
-    pub fn append(&mut self, mut later: Self) {
-        self.0.append(&mut later.0);
-    }
-
     /// Takes back every change, newest first. One that fails does not stop the rest.
     pub fn undo(&mut self, py: Python) {
         while let Some(undo) = self.0.pop() {

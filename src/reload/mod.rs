@@ -8,6 +8,7 @@ mod changes;
 mod codes;
 mod facts;
 mod finder;
+mod heap;
 mod instances;
 mod journal;
 pub mod loaded;

@@ -66,33 +66,8 @@ impl<'py> Module<'py> {
         Error::new(&self.name, Some(self.place(line)), message, hint)
     }
 
-    /// Blames the deepest line of this module that the exception passed through, or else `line`.
     pub fn failure(&self, line: u32, cause: PyErr) -> Error {
-        let py = self.py();
-        let is_here = |file: PyResult<Obj>| {
-            file.and_then(|it| it.extract::<std::path::PathBuf>())
-                .is_ok_and(|it| std::path::absolute(it).is_ok_and(|it| it == self.record.path))
-        };
-        let number = |object: &Obj, name: &str| object.getattr(name).and_then(|it| it.extract::<u32>()).ok();
-        let entries = std::iter::successors(cause.traceback(py).map(Bound::into_any), |it| {
-            it.getattr("tb_next").ok().filter(|it| !it.is_none())
-        });
-        let file = |entry: &Obj<'py>| entry.getattr("tb_frame")?.getattr("f_code")?.getattr("co_filename");
-        let mut place = self.place(
-            entries.filter(|entry| is_here(file(entry))).last().and_then(|it| number(&it, "tb_lineno")).unwrap_or(line),
-        );
-        if cause.is_instance_of::<PySyntaxError>(py) {
-            let path = cause
-                .value(py)
-                .getattr("filename")
-                .and_then(|it| it.extract::<std::path::PathBuf>())
-                .ok()
-                .filter(|it| it.is_file());
-            place = path
-                .zip(number(cause.value(py), "lineno"))
-                .map_or(place, |(path, line)| Place { path, line: line.max(1) });
-        }
-        Error::raised(py, &self.name, Some(place), cause)
+        Error::raised_in(self.py(), &self.name, self.place(line), cause)
     }
 
     pub fn read(&self) -> Result<Arc<[u8]>, Error> {

@@ -18,6 +18,14 @@ impl<'py> Pairs<'py> {
         self.0.contains_key(&addr(old))
     }
 
+    pub fn insert(&mut self, old: &Obj<'py>, new: &Obj<'py>) {
+        self.0.insert(addr(old), (old.clone(), new.clone()));
+    }
+
+    pub fn old_classes(&self) -> impl Iterator<Item = Class<'py>> {
+        self.0.values().filter_map(|(old, _)| old.cast().ok().cloned())
+    }
+
     pub fn current(&self, object: &Obj<'py>) -> Obj<'py> {
         let chain = std::iter::successors(Some(object), |it| self.0.get(&addr(it)).map(|(_, new)| new));
         chain.last().unwrap_or(object).clone()
@@ -74,7 +82,7 @@ impl<'py> Transaction<'py> {
         if self.pairs.has(old) || is_shared(old) || is_shared(new) || self.pairs.current(new).is(old) {
             return self.pairs.current(old).is(new);
         }
-        self.pairs.0.insert(addr(old), (old.clone(), new.clone()));
+        self.pairs.insert(old, new);
         if self.changes.has(old, Mark::Edited, 0) {
             self.changes.mark(new, Mark::Edited);
         }
@@ -155,6 +163,7 @@ impl<'py> Transaction<'py> {
         for name in ["__defaults__", "__kwdefaults__", "__doc__", "__annotations__", "__type_params__"] {
             self.journal.set_function_attribute(old, name, new.getattr(name)?)?;
         }
+        self.stragglers.retain(|it| !it.function.is(old));
         self.changes.mark(old, Mark::Edited);
         self.changes.mark(old, Mark::Reshaped);
         self.changes.name(&functions::name_of(&code));
@@ -171,9 +180,9 @@ pub fn carry_attributes<'py>(old: &Obj<'py>, new: &Obj<'py>, snapshot: Option<&S
     let Some(target) = instances::instance_dict(new) else { return Ok(()) };
     for (name, value) in attributes.copy()? {
         let Ok(name) = name.extract::<String>() else { continue };
-        if !name.starts_with("__")
-            && snapshot.and_then(|it| it.0.get(&name)).is_none_or(|entry| entry.differs_from(&value))
-        {
+        let is_special =
+            name.starts_with("__") && (name == "__signature__" || name == "__wrapped__" || target.contains(&name)?);
+        if !is_special && snapshot.and_then(|it| it.0.get(&name)).is_none_or(|entry| entry.differs_from(&value)) {
             journal::put(&target, &name, Some(&value))?;
         }
     }

@@ -26,10 +26,10 @@ pub struct Registration<'py> {
     news: AddrMap<Obj<'py>>,
     /// The classes that it made.
     classes: Vec<Obj<'py>>,
-    /// Whether it may have registered under another key than before.
+    /// Whether its decorators were edited, so that it may have registered elsewhere than before.
     pub has_moved: bool,
-    /// Its name and place, if it has lost a decorator that returned it unchanged.
-    pub lost_decorator: Option<(String, Place)>,
+    /// Its name and place, if it has lost a decorator or a base that may have registered it.
+    pub lost_registrar: Option<(String, Place)>,
     /// The containers that held the old definition and got no new entry.
     unclaimed: Vec<Obj<'py>>,
 }
@@ -52,7 +52,7 @@ impl<'py> Registration<'py> {
             .filter(|it| it.is_instance_of::<PyType>() && layers.iter().any(|layer| layer.is(*it)))
             .cloned()
             .collect();
-        Self { olds, news, classes, has_moved: false, lost_decorator: None, unclaimed: Vec::new() }
+        Self { olds, news, classes, has_moved: false, lost_registrar: None, unclaimed: Vec::new() }
     }
 
     pub fn has_predecessor(&self) -> bool {
@@ -83,7 +83,8 @@ impl<'py> Registration<'py> {
         false
     }
 
-    fn merge_sequence(&self, sequence: &Obj<'py>, journal: &mut Journal<'py>) -> PyResult<()> {
+    /// Returns whether the old definition was there.
+    fn merge_sequence(&self, sequence: &Obj<'py>, journal: &mut Journal<'py>) -> PyResult<bool> {
         let before = items_of(sequence)?;
         let mut items: Vec<_> = before.iter().cloned().map(Some).collect();
         let mut taken = AddrSet::default();
@@ -96,11 +97,10 @@ impl<'py> Registration<'py> {
             let is_sorted_in = self.has_moved && before[position..].iter().any(|it| !self.is_new(it)) && position < old;
             items[old] = if is_sorted_in { None } else { items[position].take() };
         }
-        if taken.is_empty() {
-            Ok(())
-        } else {
-            replace_items(sequence, before, items.into_iter().flatten().collect(), journal)
+        if !taken.is_empty() {
+            replace_items(sequence, before, items.into_iter().flatten().collect(), journal)?;
         }
+        Ok(!taken.is_empty())
     }
 
     /// Removes the old definition from the other keys of a table that now has the new one.
@@ -111,9 +111,12 @@ impl<'py> Registration<'py> {
         journal: &mut Journal<'py>,
     ) -> PyResult<()> {
         let entries: Vec<_> = table.iter().collect();
-        let Some((_, model)) = entries.iter().find(|(_, value)| is_new(value)) else { return Ok(()) };
+        let Some(first) = entries.iter().position(|(_, value)| is_new(value)) else { return Ok(()) };
+        let (model, mut spare) = (&entries[first].1, entries.iter().filter(|(_, value)| is_new(value)).count());
         let inner_model = items_of(model).ok().and_then(|items| items.into_iter().find(|it| self.is_new(it)));
-        for (key, value) in entries.iter().filter(|(_, value)| !is_new(value)) {
+        for (position, (key, value)) in entries.iter().enumerate().filter(|(_, (_, value))| !is_new(value)) {
+            // A new key comes after the old one. What comes later still is an alias that the program added.
+            let is_outdated = self.has_moved && !self.is_new(&model.get_type()) || position < first && spare > 0;
             match &inner_model {
                 Some(model) if is_sequence(value) => {
                     let before = items_of(value)?;
@@ -122,7 +125,8 @@ impl<'py> Registration<'py> {
                         replace_items(value, before, after, journal)?;
                     }
                 }
-                None if !finder::is_mutable_container(value) && self.is_old(value, model) => {
+                None if is_outdated && !finder::is_mutable_container(value) && self.is_old(value, model) => {
+                    spare = spare.saturating_sub(1);
                     journal.restore_dict(table, table.copy()?);
                     classes::solid_base(&table.get_type()).call_method1("__delitem__", (table, key))?;
                 }
@@ -191,7 +195,7 @@ pub fn merge<'py>(
     for (index, it) in registrations.iter().enumerate().filter(|(_, it)| it.has_predecessor()) {
         owners.extend(it.news.keys().map(|&address| (address, index)));
     }
-    // The lists that a definition with other decorators went into. Its old entry may be in a list beside them.
+    // The lists that a definition went into, whose old entry may be in a list beside them.
     let mut moved_into: Vec<(usize, Obj<'py>)> = Vec::new();
     for holder in holders.iter().filter(|it| finder::is_mutable_container(it) && !is_namespace(it)) {
         let parts = referents(holder);
@@ -203,9 +207,7 @@ pub fn merge<'py>(
         {
             let it = &registrations[index];
             if let Ok(table) = holder.cast::<PyDict>() {
-                if it.has_moved {
-                    it.merge_table(table, &|value| it.is_new(value), journal)?;
-                }
+                it.merge_table(table, &|value| it.is_new(value), journal)?;
             } else if let Ok(set) = holder.cast::<PySet>() {
                 let Some(model) = parts.iter().find(|part| it.is_new(part)) else { continue };
                 for old in parts.iter().filter(|part| {
@@ -217,12 +219,11 @@ pub fn merge<'py>(
                     set.discard(&old)?;
                     journal.on_undo(move || set.add(old));
                 }
-            } else {
-                it.merge_sequence(holder, journal)?;
-                moved_into.extend(it.has_moved.then(|| (index, holder.clone())));
+            } else if !it.merge_sequence(holder, journal)? || it.has_moved {
+                moved_into.push((index, holder.clone()));
             }
         }
-        for (index, it) in registrations.iter_mut().enumerate().filter(|(_, it)| it.lost_decorator.is_some()) {
+        for (index, it) in registrations.iter_mut().enumerate().filter(|(_, it)| it.lost_registrar.is_some()) {
             if !present.contains(&index) && parts.iter().any(|part| it.olds.iter().any(|old| old.is(part))) {
                 it.unclaimed.push(holder.clone());
             }
@@ -236,7 +237,7 @@ pub fn merge<'py>(
             .filter(|it| !is_namespace(it))
             .filter_map(|it| it.cast::<PyDict>().ok())
         {
-            for (index, it) in registrations.iter().enumerate().filter(|(_, it)| it.has_moved) {
+            for (index, it) in registrations.iter().enumerate() {
                 it.merge_table(
                     table,
                     &|value| moved_into.iter().any(|(owner, list)| *owner == index && list.is(value)),
@@ -248,13 +249,34 @@ pub fn merge<'py>(
     Ok(())
 }
 
+/// A `singledispatch` function that was made anew takes over what the program registered with the old one.
+pub fn carry_dispatch_tables<'py>(pairs: &Pairs<'py>, removed: &[Obj<'py>]) -> PyResult<()> {
+    let table = |function: &Obj<'py>| {
+        let attributes = crate::cpython::functions::attributes_of(function)
+            .filter(|it| it.contains("_clear_cache").unwrap_or(false))?;
+        attributes.get_item("registry").ok()?
+    };
+    for (old, new, function) in pairs.resolved().iter().filter_map(|(old, new)| Some((table(old)?, table(new)?, new))) {
+        for item in old.call_method0("items")?.try_iter()? {
+            let (class, implementation): (Obj, Obj) = item?.extract()?;
+            if !new.contains(pairs.current(&class))?
+                && !pairs.has(&implementation)
+                && !removed.iter().any(|it| it.is(&implementation))
+            {
+                function.call_method1("register", (class, implementation))?;
+            }
+        }
+    }
+    Ok(())
+}
+
 pub fn warn_of_leftovers<'py>(registrations: &[Registration<'py>], pairs: &Pairs<'py>, report: &mut Report) {
     for it in registrations {
         let is_it = |part: &Obj<'py>| it.olds.iter().any(|old| pairs.current(old).is(part));
         if let Some((name, place)) =
-            it.lost_decorator.as_ref().filter(|_| it.unclaimed.iter().any(|holder| referents(holder).iter().any(is_it)))
+            it.lost_registrar.as_ref().filter(|_| it.unclaimed.iter().any(|holder| referents(holder).iter().any(is_it)))
         {
-            let message = format!("`{name}` lost a decorator, but is still wherever that decorator registered it");
+            let message = format!("`{name}` is still wherever its former decorator or base class registered it");
             report.warn(Some(place.clone()), message, "unregister it, or restart the program", true);
         }
     }
@@ -290,9 +312,10 @@ pub fn withdraw<'py>(
                 let entries: Vec<_> = table.iter().collect();
                 // An entry that overwrote the old one stays, for the remap to turn back.
                 let is_extra = |value: &Obj<'py>| {
-                    let has_old = |it: &Registration<'py>| entries.iter().any(|(_, other)| it.is_old(other, value));
+                    let earlier = entries.iter().take_while(|(_, other)| !other.is(value));
+                    let has_old = |it: &Registration<'py>| earlier.clone().any(|(_, other)| it.is_old(other, value));
                     !finder::is_mutable_container(value)
-                        && news.get(&addr(value)).is_some_and(|it| !it.has_predecessor() || it.has_moved && has_old(it))
+                        && news.get(&addr(value)).is_some_and(|it| !it.has_predecessor() || has_old(it))
                 };
                 for (key, _) in entries.iter().filter(|(key, value)| news.contains_key(&addr(key)) || is_extra(value)) {
                     classes::solid_base(&table.get_type()).call_method1("__delitem__", (table, key))?;

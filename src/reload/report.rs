@@ -4,8 +4,11 @@ use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use pyo3::exceptions::PySyntaxError;
 use pyo3::prelude::*;
 use serde::Serialize;
+
+use crate::cpython::Obj;
 
 #[derive(Clone, PartialEq, Serialize)]
 pub struct Place {
@@ -164,14 +167,37 @@ impl Error {
             text.and_then(|it| it.str()).map(|it| it.to_string_lossy().into_owned()).unwrap_or_default()
         };
         let value = cause.value(py).clone().into_any();
-        let detail = text(if cause.is_instance_of::<pyo3::exceptions::PySyntaxError>(py) {
-            value.getattr("msg")
-        } else {
-            Ok(value)
-        });
+        let detail = text(if cause.is_instance_of::<PySyntaxError>(py) { value.getattr("msg") } else { Ok(value) });
         let kind = crate::remap::name_of(&cause.get_type(py));
         let message = if detail.is_empty() { kind } else { format!("{kind}: {detail}") };
         Self::new(module, place, message, "fix the source and save it again").caused_by(cause)
+    }
+
+    /// Blames the deepest line of `start`'s file that the exception passed through, or else `start`.
+    pub fn raised_in<'py>(py: Python<'py>, module: &str, start: Place, cause: PyErr) -> Self {
+        let is_here = |file: PyResult<Obj>| {
+            file.and_then(|it| it.extract::<std::path::PathBuf>())
+                .is_ok_and(|it| std::path::absolute(it).is_ok_and(|it| it == start.path))
+        };
+        let number = |object: &Obj, name: &str| object.getattr(name).and_then(|it| it.extract::<u32>()).ok();
+        let entries = std::iter::successors(cause.traceback(py).map(Bound::into_any), |it| {
+            it.getattr("tb_next").ok().filter(|it| !it.is_none())
+        });
+        let file = |entry: &Obj<'py>| entry.getattr("tb_frame")?.getattr("f_code")?.getattr("co_filename");
+        let line = entries.filter(|entry| is_here(file(entry))).last().and_then(|it| number(&it, "tb_lineno"));
+        let mut place = Place { line: line.unwrap_or(start.line), ..start };
+        if cause.is_instance_of::<PySyntaxError>(py) {
+            let path = cause
+                .value(py)
+                .getattr("filename")
+                .and_then(|it| it.extract::<std::path::PathBuf>())
+                .ok()
+                .filter(|it| it.is_file());
+            place = path
+                .zip(number(cause.value(py), "lineno"))
+                .map_or(place, |(path, line)| Place { path, line: line.max(1) });
+        }
+        Self::raised(py, module, Some(place), cause)
     }
 
     pub fn caused_by(mut self, cause: PyErr) -> Self {

@@ -28,7 +28,7 @@ pub struct Ending<'py> {
     pub removed: Vec<(Obj<'py>, (String, Place))>,
     /// New definitions whose old versions an adapter has seen to.
     pub vouched: AddrSet,
-    pub retired: Option<Retired<'py>>,
+    pub retired: Vec<Retired<'py>>,
     /// The reload's own references.
     pub leftovers: Option<Box<dyn Anything + 'py>>,
 }
@@ -37,22 +37,9 @@ impl<'py> Ending<'py> {
     /// Lets go of the old objects, which may run their finalisers, and warns of those that stay.
     pub fn conclude(mut self, py: Python<'py>) -> Report {
         self.leftovers = None;
-        for (old, new) in self.retired.iter().flat_map(Retired::still_held) {
-            if self.vouched.contains(&addr(new)) {
-                continue;
-            }
-            let name = match (functions::code_of(old), old.cast::<PyType>()) {
-                (Some(_), _) if take_behaviour(old, new).is_ok_and(|taken| taken) => continue,
-                (Some(code), _) => functions::qualified_name_of(&code),
-                // The remap has given a class's instances and subclasses the new one, and its methods are paired too.
-                (_, Ok(class)) => name_of(class),
-                _ => continue,
-            };
-            let message =
-                format!("the old `{name}` is still held where it cannot be replaced, such as in an extension module");
-            self.report.warn(None, message, "hand it the new one, or restart the program", false);
+        for retired in std::mem::take(&mut self.retired) {
+            self.deal_with_held(&retired);
         }
-        self.retired = None;
 
         let mut running = AddrMap::<usize>::default();
         frames::running_calls(py).iter().for_each(|call| *running.entry(addr(&call.function)).or_default() += 1);
@@ -74,6 +61,24 @@ impl<'py> Ending<'py> {
             self.report.warn(Some(place.clone()), message, "unregister it, or restart the program", true);
         }
         self.report
+    }
+
+    fn deal_with_held(&mut self, retired: &Retired<'py>) {
+        for (old, new) in retired.still_held() {
+            if self.vouched.contains(&addr(new)) {
+                continue;
+            }
+            let name = match (functions::code_of(old), old.cast::<PyType>()) {
+                (Some(_), _) if take_behaviour(old, new).is_ok_and(|taken| taken) => continue,
+                (Some(code), _) => functions::qualified_name_of(&code),
+                // The remap has given a class's instances and subclasses the new one, and its methods are paired too.
+                (_, Ok(class)) => name_of(class),
+                _ => continue,
+            };
+            let message =
+                format!("the old `{name}` is still held where it cannot be replaced, such as in an extension module");
+            self.report.warn(None, message, "hand it the new one, or restart the program", false);
+        }
     }
 }
 

@@ -5,7 +5,9 @@ use pyo3::types::PyType;
 
 use super::changes::Mark;
 use super::codes::{self, ClassLines, Edit, Signature};
+use super::instances::{Reshaping, Source};
 use super::running::{self, Superseded};
+use super::source::mangle;
 use super::stragglers::Straggler;
 use super::transaction::Transaction;
 use super::update::Update;
@@ -98,6 +100,9 @@ impl<'py> Transaction<'py> {
                     outline: update.old.outline.clone(),
                 });
             }
+            if is_local && edit.is_real && !functions.is_empty() && name.ends_with(".__init__") {
+                self.note_local_constructor(update, edit, functions)?;
+            }
             let is_redefined = is_direct && update.redefines(edit.statement, line, has_hook);
             for function in functions {
                 let problem = if is_redefined {
@@ -187,6 +192,37 @@ impl<'py> Transaction<'py> {
             );
             self.report.warn(Some(update.module.place(line)), message, "call the enclosing function again", true);
         }
+    }
+
+    /// The instances of a class that was made inside a function need its new attributes too.
+    fn note_local_constructor(
+        &mut self,
+        update: &Update<'py>,
+        edit: &Edit<'py>,
+        functions: &[Obj<'py>],
+    ) -> PyResult<()> {
+        let line = |code: &Obj| Lines::of(code).first as u32;
+        let had: Vec<_> =
+            update.old.outline.signatures_at(line(&edit.old), "__init__").flat_map(|it| &it.attributes).collect();
+        let all = update.new.signatures_at(line(&edit.new), "__init__").flat_map(|it| &it.attributes);
+        let added: Vec<_> = all.filter(|it| had.iter().all(|old| old.name != it.name)).collect();
+        let has_it = |class: &Class<'py>| {
+            classes::class_dict(class)
+                .get_item("__init__")
+                .ok()
+                .flatten()
+                .is_some_and(|own| functions.iter().any(|it| it.is(&own)))
+        };
+        for class in classes::all_classes(self.py).into_iter().filter(|it| !added.is_empty() && has_it(it)) {
+            let name = class.name()?.to_string();
+            let added = added
+                .iter()
+                .map(|it| Ok((mangle(&name, &it.name), Source::of(it, &update.module)?)))
+                .collect::<PyResult<_>>()?;
+            let (module, place) = (update.module.name.clone(), update.module.place(line(&edit.new)));
+            self.reshapings.push(Reshaping { class, module, place, added, stale: Vec::new() });
+        }
+        Ok(())
     }
 
     /// `inspect` finds a class's source by this attribute.

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use super::adapters::Adapters;
 use super::changes::Changes;
 use super::codes::ClassLines;
+use super::heap::Walks;
 use super::instances::Reshaping;
 use super::journal::Journal;
 use super::module::Module;
@@ -20,15 +21,15 @@ use super::update::Update;
 use super::{Options, loaded};
 use crate::cpython::runtime::Exclusive;
 use crate::cpython::young::Moment;
-use crate::cpython::{Class, Obj, addr};
+use crate::cpython::{Class, Obj, moving};
+use crate::remap::Request;
 use crate::remap::class_caches::loaded_module;
 use crate::remap::retired::Retired;
-use crate::remap::{Remap, Request};
 
 pub struct Transaction<'py> {
     pub py: Python<'py>,
     pub options: Options,
-    start: Moment<'py>,
+    pub start: Moment<'py>,
     pub adapters: Adapters<'py>,
     pub journal: Journal<'py>,
     pub changes: Changes<'py>,
@@ -49,6 +50,7 @@ pub struct Transaction<'py> {
     pub superseded: Vec<Superseded<'py>>,
     pub stragglers: Vec<Straggler<'py>>,
     pub plans: Plans<'py>,
+    pub walks: Walks<'py>,
 }
 
 pub fn run<'py>(
@@ -76,6 +78,7 @@ pub fn run<'py>(
         superseded: Vec::new(),
         stragglers: Vec::new(),
         plans: Plans::default(),
+        walks: Walks::default(),
     };
     let result = catch_unwind(AssertUnwindSafe(|| transaction.apply(section, batch))).unwrap_or_else(|_| {
         Err(Error::new(
@@ -95,7 +98,15 @@ pub fn run<'py>(
             {
                 error.0.module = only.clone();
             }
+            // The exception was raised in the new text, and code that only moved is about to move back.
+            let first = error.cause.as_ref().and_then(|cause| cause.traceback(py));
+            let entries = std::iter::successors(first, |it| it.getattr("tb_next").ok()?.cast_into().ok());
+            let lines: Vec<_> = entries.map(|entry| (moving::line_of(&entry), entry)).collect();
             transaction.roll_back();
+            lines
+                .iter()
+                .filter(|(line, entry)| moving::line_of(entry) != *line)
+                .for_each(|(line, entry)| moving::pin_line(entry, *line));
             Err(error)
         }
     }
@@ -106,7 +117,7 @@ impl<'py> Transaction<'py> {
         &mut self,
         section: &Exclusive,
         batch: Vec<(Arc<[u8]>, Module<'py>)>,
-    ) -> Result<(Vec<Update<'py>>, Option<Retired<'py>>), Error> {
+    ) -> Result<(Vec<Update<'py>>, Vec<Retired<'py>>), Error> {
         let mut updates = Vec::new();
         for (bytes, module) in batch {
             let mut update = Update::edited(module, bytes, self.options.full)?;
@@ -145,77 +156,11 @@ impl<'py> Transaction<'py> {
         section.renew();
         self.clear_edited_caches();
         self.clear_dependent_caches();
+        let removed: Vec<_> = self.removed_objects.iter().map(|(object, _)| object.clone()).collect();
+        registries::carry_dispatch_tables(&self.pairs, &removed)?;
         self.plan_moves(&updates)?;
-        let retired = self.remap()?;
+        let retired = self.finish_heap()?;
         Ok((updates, retired))
-    }
-
-    /// Points everything at the new objects, and brings instances and frameworks in line.
-    fn remap(&mut self) -> Result<Option<Retired<'py>>, Error> {
-        let request = Request {
-            pairs: self.pairs.resolved(),
-            ignore: self.copies.clone(),
-            watched: self.reshapings.iter().map(|it| it.class.clone()).collect(),
-            rehashed: self.rehashed.clone(),
-            also_find: self
-                .registrations
-                .iter()
-                .filter(|it| it.has_predecessor())
-                .flat_map(Registration::carriers)
-                .collect(),
-            keep_frame_locals: !self.options.rebind_frame_locals,
-            keep_instance_classes: !self.options.patch_instances,
-        };
-        if request.pairs.is_empty() && request.watched.is_empty() && request.rehashed.is_empty() {
-            return self.finish_adapters().map(|()| None);
-        }
-        self.report.counts.heap_walks += 1;
-        self.report.counts.objects_replaced = request.pairs.len();
-        if self.options.rebind_frame_locals {
-            self.report.counts.frames_rebound = crate::cpython::frames::count_holding(
-                self.py,
-                &request.pairs.iter().map(|(old, _)| addr(old)).collect(),
-            );
-        }
-        let made = self.reshapings.first().and_then(|_| self.start.made_since()).unwrap_or_default();
-        let fresh = made.into_iter().filter(|it| !self.pairs.has(&it.get_type())).map(|it| addr(&it)).collect();
-        let (registrations, journal) = (&mut self.registrations, &mut self.journal);
-        let remap = Remap::begin(self.py, &request, |holders| registries::merge(registrations, holders, journal))
-            .map_err(|cause| self.refusal(cause))?;
-
-        // What is done from here on is undone before the remap is.
-        let earlier = std::mem::take(&mut self.journal);
-        let settled = catch_unwind(AssertUnwindSafe(|| {
-            self.update_instances(&remap, &fresh).and_then(|()| self.finish_adapters())
-        }));
-        let mut later = std::mem::replace(&mut self.journal, earlier);
-        let outcome = match settled {
-            Ok(Ok(())) => remap.commit().map_err(|cause| self.refusal(cause)),
-            failure => {
-                later.undo(self.py);
-                remap.undo()?;
-                return failure.unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(|()| None);
-            }
-        };
-        let outcome = outcome.inspect_err(|_| later.undo(self.py))?;
-        self.journal.append(later);
-        (self.report.counts.references_rewritten, self.report.counts.instances_converted) =
-            (outcome.references, outcome.instances);
-        for message in outcome.warnings {
-            self.report.warn(None, message, "restart the program if that matters", false);
-        }
-        Ok(Some(outcome.retired))
-    }
-
-    /// The heap cannot take the change. The class that the message names is blamed.
-    fn refusal(&self, cause: PyErr) -> Error {
-        let message = cause.value(self.py).to_string();
-        let decisions = &self.report.decisions;
-        let blamed = decisions.iter().find(|it| message.contains(&format!("`{}`", it.statement))).or(decisions.first());
-        let (module, place) = blamed.map_or(("", None), |it| (it.module.as_str(), Some(it.place.clone())));
-        Error::new(module, place, message, "undo that change, or restart the program")
-            .needing_restart()
-            .caused_by(cause)
     }
 
     fn roll_back(&mut self) {
@@ -229,7 +174,7 @@ impl<'py> Transaction<'py> {
         self.adapters.end("abort");
     }
 
-    fn end(mut self, updates: Vec<Update<'py>>, retired: Option<Retired<'py>>) -> Ending<'py> {
+    fn end(mut self, updates: Vec<Update<'py>>, retired: Vec<Retired<'py>>) -> Ending<'py> {
         for update in &updates {
             update.module.remember(update.bytes.clone(), &update.old);
         }
@@ -239,7 +184,7 @@ impl<'py> Transaction<'py> {
         }
         self.adapters.end("commit");
         for it in &mut self.registrations {
-            it.lost_decorator.take_if(|(_, place)| self.adapters.has_settled_former(place));
+            it.lost_registrar.take_if(|(_, place)| self.adapters.has_settled_former(place));
         }
         self.removed_objects
             .retain(|(_, origin)| !origin.as_ref().is_some_and(|(_, it)| self.adapters.has_settled(it)));

@@ -23,7 +23,7 @@ use pyo3::types::{PyDict, PyType};
 
 use crate::cpython::census::{self, Census, Query};
 use crate::cpython::slots::Rewriter;
-use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, weakrefs};
+use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, referents, weakrefs};
 use convert::Conversion;
 use hierarchy::Hierarchy;
 use rehash::Tables;
@@ -165,6 +165,13 @@ impl<'py> Remap<'py> {
         }
         self.hierarchy.link_replacements()?;
         self.conversion.apply()?;
+        // An instance that changes class may have moved its attributes out into a dict.
+        let mut seen: AddrSet = holders.iter().map(addr).chain(ignored.iter().copied()).collect();
+        let news: AddrSet = self.hierarchy.pairs().map(|(_, new)| addr(new)).collect();
+        let converted = holders.iter().filter(|it| news.contains(&(it.get_type_ptr() as usize)));
+        let dicts =
+            converted.flat_map(referents).filter(|it| it.is_exact_instance_of::<PyDict>() && seen.insert(addr(it)));
+        let holders: &[_] = &holders.iter().cloned().chain(dicts).collect::<Vec<_>>();
         self.rewriter.rewrite(self.py, holders, !request.keep_frame_locals);
         self.hierarchy.settle_caches()
     }
@@ -174,16 +181,31 @@ impl<'py> Remap<'py> {
         self.rewriter.new_for(object).unwrap_or(object).clone()
     }
 
+    /// Those that were asked for, and the classes and instances that had to be copied.
+    pub fn pairs(&self) -> impl Iterator<Item = (&Obj<'py>, &Obj<'py>)> {
+        self.rewriter.pairs()
+    }
+
     /// Makes the tables usable for code that runs before `rehash`, as far as their keys allow.
     pub fn rehash_what_can_be(&self) -> PyResult<()> {
         self.tables.repair(false).map(drop)
     }
 
     /// Rehashes the tables and makes the change final, or undoes it if a key cannot be hashed.
-    pub fn commit(mut self) -> PyResult<Outcome<'py>> {
+    pub fn commit(self) -> PyResult<Outcome<'py>> {
+        self.try_commit().or_else(|(remap, error)| remap.undo().and(Err(error)))
+    }
+
+    /// Raises what `commit` would.
+    pub fn check(&self) -> PyResult<()> {
+        self.tables.repair(true).map(drop)
+    }
+
+    /// As `commit`, but a failure hands the remap back to be undone.
+    pub fn try_commit(mut self) -> Result<Outcome<'py>, (Box<Self>, PyErr)> {
         let merged = match self.tables.repair(true) {
             Ok(crowded) => self.tables.merge_equal_keys(crowded),
-            Err(error) => return self.undo().and(Err(error)),
+            Err(error) => return Err((Box::new(self), error)),
         };
         let mut warnings = self.conversion.commit();
         if merged > 0 {

@@ -262,3 +262,22 @@ def case_a_deep_hierarchy(p):
         chain.append(make("Link", chain[-1]))
     gc.remap({chain[0]: make("Root", depth=0)})
     assert chain[-1]().depth == 0
+
+
+def case_converted_instance_holds_a_replaced_object(p):
+    class Old:
+        pass
+
+    class New:
+        pass
+
+    def first():
+        pass
+
+    def second():
+        pass
+
+    existing, held = New(), Old()
+    existing.other, held.padding, held.function = 1, 0, first
+    gc.remap({Old: New, first: second})
+    assert type(held) is New and held.function.__name__ == "second"

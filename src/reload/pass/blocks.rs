@@ -135,7 +135,7 @@ impl<'py> Pass<'_, 'py> {
     }
 
     fn evaluate(&mut self, id: Id, form: Form, skeleton: &str, reason: &str) -> Result<(), Error> {
-        self.prepare_reads(id, id)?;
+        self.prepare(id)?;
         self.decide(id, Action::Ran, reason);
         let module = &self.update.module;
         let start = || {

@@ -90,6 +90,7 @@ impl<'py> Pass<'_, 'py> {
                 .copied()
                 .rfind(|&it| self.new[it].uses.defines.iter().any(|it| mangle(class_name, it) == name));
             let stays = match (&fresh, definer) {
+                (Some(_), _) if finder::kind_of(&value).ends_with("_descriptor") => continue,
                 _ if members.contains(&name) || finder::kind_of(&value).ends_with("_descriptor") => false,
                 (Some(fresh), Some(member)) => {
                     if self.carry_definition(plan, member, &name, &value, fresh, entry)? {
@@ -144,7 +145,8 @@ impl<'py> Pass<'_, 'py> {
             let qualified = format!("{}.{name}", self.new.qualified(plan.id));
             return Ok(self.tx.pair_method(old, new, &qualified, self.globals));
         }
-        let is_cache = |it: &Obj| finder::kind_of(it) == "functools._lru_cache_wrapper";
+        let is_cache =
+            |it: &Obj| finder::unwrapped(it).any(|layer| finder::kind_of(&layer) == "functools._lru_cache_wrapper");
         let is_untouched =
             !self.update.is_full && !plan.has_to_run(member) && matches!(self.update.matches[member], Match::Same(_));
         if is_untouched && is_cache(old) && is_cache(new) {
@@ -231,11 +233,7 @@ impl<'py> Pass<'_, 'py> {
             for attribute in
                 constructed(self.new, id).into_iter().filter(|it| had.iter().all(|old| old.name != it.name))
             {
-                let code = attribute.literal.map(|text| self.update.module.compile_own(&text, "eval")).transpose()?;
-                added.push((
-                    attribute.name,
-                    code.map_or(Source::Unknown, |code| Source::Literal(code, self.globals.clone())),
-                ));
+                added.push((attribute.name.clone(), Source::of(&attribute, &self.update.module)?));
             }
         }
         let had: Vec<_> = classes::mro(old).iter().map(|it| self.tx.pairs.current(it)).collect();

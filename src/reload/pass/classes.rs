@@ -1,18 +1,18 @@
 //! Decides what a class statement needs: nothing, some members run again, or a new class.
 
 use pyo3::prelude::*;
-use pyo3::types::PyType;
+use pyo3::types::{PyTuple, PyType};
 use rustc_hash::FxHashSet;
 
 use super::Pass;
 use super::reasons::Cause;
-use crate::cpython::{Class, classes};
+use crate::cpython::{Class, classes, functions};
 use crate::reload::adapters;
 use crate::reload::changes::{Effect, Mark, Reach};
 use crate::reload::pairs::is_own;
 use crate::reload::report::{Action, Error};
 use crate::reload::source::diff::Match;
-use crate::reload::source::{Id, Kind, mangle};
+use crate::reload::source::{Id, Kind, Read, Statement, Usage, mangle};
 use crate::remap::name_of;
 
 /// Members that `type` acts on when it makes a class, and at no later time.
@@ -55,15 +55,20 @@ impl Plan<'_> {
     }
 }
 
-/// Whether a metaclass or a base had a say in making the class.
-fn has_hooks(class: &Class) -> bool {
-    let is_inert = |base: &Class| {
-        !classes::is_python_class(base) || !classes::class_dict(base).contains("__init_subclass__").unwrap_or(true)
+/// The metaclass and the bases that had a say in making the class.
+pub fn makers<'py>(class: &Class<'py>) -> Vec<Class<'py>> {
+    let has_hook = |base: &Class| {
+        classes::is_python_class(base) && classes::class_dict(base).contains("__init_subclass__").unwrap_or(true)
     };
     let metaclass = class.get_type();
     let is_abc =
         name_of(&metaclass) == "ABCMeta" && classes::bases(&metaclass).iter().all(|it| !classes::is_python_class(it));
-    !(metaclass.is(class.py().get_type::<PyType>()) || is_abc) || !classes::mro(class)[1..].iter().all(is_inert)
+    let is_inert = metaclass.is(class.py().get_type::<PyType>()) || is_abc;
+    classes::mro(class).into_iter().skip(1).filter(has_hook).chain((!is_inert).then_some(metaclass)).collect()
+}
+
+fn has_hooks(class: &Class) -> bool {
+    !makers(class).is_empty()
 }
 
 fn is_computed(class: &Class) -> bool {
@@ -73,12 +78,25 @@ fn is_computed(class: &Class) -> bool {
             .any(|name| classes::class_dict(class).contains(name).unwrap_or(false))
 }
 
+/// The names in a class's body whose value a member has a part in. A property and its setter make
+/// one value, and so do a dispatcher and its cases, or a list and what is appended to it.
+fn touched(member: &Statement) -> impl Iterator<Item = &String> {
+    let uses = &member.uses;
+    let is_written = |read: &&Read| {
+        let is_decorator = member.is_definition() && read.usage == Usage::Call && read.path.len() > 1;
+        read.is_class_local
+            && (is_decorator || uses.mutates.iter().chain(&uses.stores).any(|path| path[0] == read.path[0]))
+    };
+    uses.binds.iter().chain(uses.reads.iter().filter(is_written).map(|read| &read.path[0]))
+}
+
 impl<'a, 'py> Pass<'a, 'py> {
     /// `reason` is set if the whole statement has to run whatever its members are.
     pub(super) fn class(&mut self, id: Id, reason: Option<&str>) -> Result<(), Error> {
         let is_quiet = reason.is_none()
             && matches!(self.update.matches[id], Match::Same(_))
-            && self.tx.changes.epoch == self.since;
+            && self.tx.changes.epoch == self.since
+            && !self.names.is_reordered;
         let former = self.predecessor(id).filter(|&former| !is_quiet && self.old[former].is_class());
         let is_affected = |this: &Self| (id..this.new[id].end).any(|it| this.cause(it, None).is_some());
         // A class that is not simply bound to its name is searched for only if there is a need.
@@ -110,8 +128,16 @@ impl<'a, 'py> Pass<'a, 'py> {
     fn plan(&mut self, id: Id, class: Class<'py>) -> Result<Plan<'py>, Error> {
         let (statement, former) =
             (&self.new[id], self.update.matches[id].old().filter(|&former| self.old[former].is_class()));
+        // `NamedTuple` is a function, and a metaclass may be one.
+        let is_factory = |read: &Read| {
+            self.tx
+                .changes
+                .resolve(self.root_of(read, None), &read.path[1..])
+                .is_some_and(|it| functions::is_function(&it))
+        };
         let is_plain = statement.decorators().is_empty()
             && !has_hooks(&class)
+            && !statement.uses.reads.iter().any(is_factory)
             && !matches!(statement.kind, Kind::Class { is_generic: true, .. });
         let mut plan = Plan {
             id,
@@ -192,8 +218,14 @@ impl<'a, 'py> Pass<'a, 'py> {
             let inner = inner
                 .filter(|it| is_own(it, &self.new.qualified(member), self.globals))
                 .and_then(|it| it.cast_into::<PyType>().ok());
+            let is_redefined = |read: &Read| {
+                (read.usage != Usage::Hold || read.path.len() > 1)
+                    && plan.runs.iter().any(|(it, _)| self.new[*it].binds(&read.path[0]))
+            };
             let local =
-                statement.uses.reads.iter().find(|read| read.is_class_local && renewed.contains(read.path[0].as_str()));
+                statement.uses.reads.iter().find(|read| {
+                    read.is_class_local && (renewed.contains(read.path[0].as_str()) || is_redefined(read))
+                });
             let local = local.map(|read| Cause {
                 effect: Effect::Value,
                 name: read.path[0].clone(),
@@ -238,23 +270,13 @@ impl<'a, 'py> Pass<'a, 'py> {
                 plan.runs.push((member, reason));
             }
         }
-        // A property and its setter, or a list and what is appended to it, make one value.
-        let touched = |uses: &'a crate::reload::source::Uses| {
-            uses.binds.iter().chain(
-                uses.mutates
-                    .iter()
-                    .chain(&uses.stores)
-                    .map(|path| &path[0])
-                    .filter(|name| uses.reads.iter().any(|read| read.is_class_local && read.path[0] == **name)),
-            )
-        };
         loop {
             let running =
                 plan.runs.iter().map(|(it, _)| &self.new[*it]).chain(plan.removed.iter().map(|&it| &self.old[it]));
-            let shared: FxHashSet<&String> = running.flat_map(|it| touched(&it.uses)).collect();
+            let shared: FxHashSet<&String> = running.flat_map(touched).collect();
             let more: Vec<_> = members
                 .iter()
-                .filter(|&&it| touched(&self.new[it].uses).any(|name| shared.contains(name)) && !plan.has_to_run(it))
+                .filter(|&&it| touched(&self.new[it]).any(|name| shared.contains(name)) && !plan.has_to_run(it))
                 .collect();
             if more.is_empty() {
                 plan.runs.sort();
@@ -290,7 +312,14 @@ impl<'a, 'py> Pass<'a, 'py> {
     /// Why a change in a base or in the metaclass means that the class would be made differently.
     fn inherited_change(&self, class: &Class<'py>, is_plain: bool) -> Option<String> {
         let (changes, since) = (&self.tx.changes, self.since);
-        let (metaclass, bases) = (class.get_type(), classes::mro(class).split_off(1));
+        let (metaclass, mut bases) = (class.get_type(), classes::mro(class).split_off(1));
+        // A `TypedDict` copies from its bases, and does not inherit from them.
+        let written = classes::class_dict(class)
+            .get_item("__orig_bases__")
+            .ok()
+            .flatten()
+            .and_then(|it| it.cast_into::<PyTuple>().ok());
+        bases.extend(written.into_iter().flatten().filter_map(|it| it.cast_into().ok()));
         let is_replaced = |base: &Class<'py>| self.tx.pairs.has(base);
         let has_hook = |base: &Class<'py>| classes::class_dict(base).contains("__init_subclass__").unwrap_or(false);
         let gains_hook = |base: &Class<'py>| {

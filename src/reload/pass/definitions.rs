@@ -14,7 +14,7 @@ use crate::reload::facts::State;
 use crate::reload::pairs::{self, is_own};
 use crate::reload::registries::Registration;
 use crate::reload::report::Error;
-use crate::reload::source::Id;
+use crate::reload::source::{Id, Read, Statement, Usage};
 use crate::reload::{finder, journal, loaded};
 
 /// What one run of a definition produced.
@@ -104,6 +104,36 @@ impl<'a, 'py> Pass<'a, 'py> {
         }
     }
 
+    /// Whether a decorator, a base or a metaclass that may have registered the definition is gone.
+    fn has_lost_registrar(&self, former: Id, id: Id, old: &Product<'py>, new: &Product<'py>) -> bool {
+        let (before, after) = (&self.old[former], &self.new[id]);
+        // A decorator that adds no layer is there to register or to mark the definition.
+        let registrars = |statement: &Statement, product: &Product| {
+            (statement.decorators().len() + 1)
+                .saturating_sub(product.layers.iter().filter(|it| it.is_callable()).count())
+        };
+        let is_dropped =
+            |read: &Read| read.usage == Usage::Call && after.uses.reads.iter().all(|it| it.path != read.path);
+        let wrappers = |product: &Product| product.layers.iter().filter(|it| it.is_callable()).count();
+        let is_exchanged =
+            before.uses.reads.iter().filter(|it| is_dropped(it)).count() > wrappers(old).saturating_sub(wrappers(new));
+        let makers = |product: &Product<'py>| {
+            let class = product.layers.last().and_then(|it| it.cast::<PyType>().ok());
+            let all = class.into_iter().flat_map(super::classes::makers).filter(|it| !finder::is_standard(it));
+            all.map(|it| addr(&self.tx.pairs.current(&it))).collect::<AddrSet>()
+        };
+        let is_dataclass = |product: &Product<'py>| {
+            product.layers[0].cast::<PyType>().is_ok_and(|it| {
+                crate::cpython::classes::class_dict(it).contains("__dataclass_fields__").unwrap_or(false)
+            })
+        };
+        let (had, has) = (
+            registrars(before, old).saturating_sub(is_dataclass(old).into()),
+            registrars(after, new).saturating_sub(is_dataclass(new).into()),
+        );
+        had > has || had > 0 && is_exchanged || !makers(old).is_subset(&makers(new))
+    }
+
     /// `plan` says which members of a class are new.
     pub(super) fn define(&mut self, id: Id, reason: &str, plan: Option<&Plan<'py>>) -> Result<(), Error> {
         let (statement, name, former) = (&self.new[id], self.name_of(id), self.predecessor(id));
@@ -150,9 +180,10 @@ impl<'a, 'py> Pass<'a, 'py> {
 
         if let Some(former) = former.filter(|_| !old.layers.is_empty() && !new.layers.is_empty()) {
             let (before, after) = (self.old[former].decorators(), statement.decorators());
-            registration.has_moved = before != after || !self.update.matches[id].is_edited() || statement.is_class();
-            let has_lost = before.len() > after.len() && old.layers.len() == 1;
-            registration.lost_decorator = has_lost.then(|| (name.into(), self.update.module.place(statement.line)));
+            registration.has_moved = before != after;
+            registration.lost_registrar = self
+                .has_lost_registrar(former, id, &old, &new)
+                .then(|| (name.into(), self.update.module.place(statement.line)));
             let was_read = |read| {
                 self.root_of(read, None)
                     .and_then(|root| self.tx.changes.resolve(Some(root), &read.path[1..]))
@@ -190,7 +221,7 @@ impl<'a, 'py> Pass<'a, 'py> {
                 Some(statement.line.into_pyobject(self.py).map_err(PyErr::from)?.as_any()),
             )?;
         }
-        if may_register || registration.lost_decorator.is_some() {
+        if may_register || registration.lost_registrar.is_some() {
             self.tx.registrations.push(registration);
         }
         self.tx.new_objects.extend(new.layers.first().cloned());

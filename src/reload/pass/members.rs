@@ -23,7 +23,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         let position = self.facts[id].bindings.iter().rposition(|it| it.name == name);
         let mut snapshot = position.and_then(|it| self.facts[id].bindings[it].snapshot.clone());
         if !plan.is_empty() {
-            self.prepare_reads(id, id)?;
+            self.prepare(id)?;
             self.tx.changes.name(name);
         }
         self.update_class(plan, &mut snapshot)?;
@@ -265,9 +265,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     /// A method's decorator may add it to a registry, as a function's may.
     pub(super) fn register_member(&mut self, old: Option<&Obj<'py>>, new: &Obj<'py>, name: &str, made: &[Obj<'py>]) {
         let layers = |it: &Obj<'py>| pairs::way_to_own(it, name, self.globals).unwrap_or_default();
-        let mut registration = Registration::new(old.map(layers).unwrap_or_default(), &layers(new), made);
-        registration.has_moved = true;
-        self.tx.registrations.push(registration);
+        self.tx.registrations.push(Registration::new(old.map(layers).unwrap_or_default(), &layers(new), made));
     }
 
     fn set_annotations(&mut self, plan: &Plan<'py>, namespace: &Dict<'py>) -> PyResult<()> {

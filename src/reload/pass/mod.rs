@@ -11,17 +11,19 @@ mod reasons;
 mod variables;
 
 use pyo3::prelude::*;
+use pyo3::types::PyType;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::changes::{Effect, Epoch};
+use super::changes::{Effect, Epoch, names_in};
 use super::codes::adopt;
 use super::facts::{CodeRef, Fact, State};
+use super::finder;
 use super::report::{Action, Decision, Error, Warning};
 use super::source::diff::Match;
-use super::source::{Id, Kind, Outline};
+use super::source::{Id, Kind, Outline, Usage};
 use super::transaction::Transaction;
 use super::update::Update;
-use crate::cpython::{Dict, Obj};
+use crate::cpython::{Dict, Obj, functions};
 
 /// How a suite of statements is reached.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,9 +47,11 @@ struct Pass<'a, 'py> {
     facts: Vec<Fact>,
     /// The namespace as the program left it.
     before: Dict<'py>,
-    names: names::Names<'a>,
+    names: names::Names<'a, 'py>,
     /// The statement that the module is executing. Nothing from there on runs.
     boundary: Id,
+    /// The statement being visited.
+    position: Id,
     has_hook: bool,
     ran: FxHashSet<Id>,
     /// Old definitions in branches that are no longer taken, by name.
@@ -86,6 +90,7 @@ pub fn run<'py>(tx: &mut Transaction<'py>, update: &Update<'py>) -> Result<Vec<F
         before,
         names: names::Names::of(update),
         boundary: boundary.unwrap_or(Id::MAX),
+        position: 0,
         has_hook: update.has_hook(),
         ran: FxHashSet::default(),
         displaced: FxHashMap::default(),
@@ -130,6 +135,7 @@ impl<'a, 'py> Pass<'a, 'py> {
 
     fn suite(&mut self, ids: &[Id], mode: Mode) -> Result<(), Error> {
         for (position, &id) in ids.iter().enumerate() {
+            self.position = id;
             let result = match mode {
                 _ if id >= self.boundary => self.unreached(id),
                 Mode::Skipped => self.skip(id),
@@ -220,9 +226,44 @@ impl<'a, 'py> Pass<'a, 'py> {
         if self.new[id].is_definition() { self.define(id, reason, None) } else { self.assign(id, reason) }
     }
 
+    /// Makes what a statement reads be as a fresh start would have it there.
+    fn prepare(&mut self, id: Id) -> Result<(), Error> {
+        self.prepare_reads(id, id)?;
+        // The module's hook is promised the old objects as they were.
+        if self.has_hook {
+            return Ok(());
+        }
+        let (new, globals) = (self.new, self.globals);
+        let roots = |tx: &Transaction<'py>| {
+            let statements = &new.statements[id..if new[id].is_class() { new[id].end } else { id + 1 }];
+            let reads = statements
+                .iter()
+                .flat_map(|it| it.uses.reads.iter().filter(|read| !it.is_definition() || read.usage != Usage::Call));
+            let mut roots = Vec::new();
+            for read in reads {
+                let root = globals.get_item(&read.path[0]).ok().flatten();
+                roots.extend(
+                    (1..=read.path.len()).filter_map(|end| tx.changes.resolve(root.clone(), &read.path[1..end])),
+                );
+            }
+            let named = roots
+                .iter()
+                .flat_map(finder::unwrapped)
+                .filter_map(|it| functions::code_of(&it).zip(functions::globals_of(&it)));
+            let named: Vec<_> = named
+                .flat_map(|(code, globals)| {
+                    names_in(&code, true).into_iter().filter_map(move |name| globals.get_item(name).ok()?)
+                })
+                .collect();
+            // A class is read for what it defines, and not for the instances that it may list.
+            roots.into_iter().chain(named).filter(|it| !it.is_instance_of::<PyType>()).collect()
+        };
+        self.tx.catch_up(roots, globals)
+    }
+
     /// Notes that a statement is about to run, and returns its code.
     fn begin(&mut self, id: Id, reason: &str) -> Result<Obj<'py>, Error> {
-        self.prepare_reads(id, id)?;
+        self.prepare(id)?;
         let code = self.code_of(id)?;
         let action = if self.update.old_state(id) == State::Ran { Action::Ran } else { Action::Added };
         self.decide(id, action, reason);

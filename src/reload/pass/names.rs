@@ -20,22 +20,33 @@ use crate::reload::{finder, journal, loaded};
 /// The new statements that bind each name, and the last old one that did.
 type Binders<'a> = FxHashMap<&'a str, (Vec<Id>, Option<Id>)>;
 
-pub struct Names<'a> {
+pub struct Names<'a, 'py> {
+    /// What the statements that ran in this pass bound.
+    values: FxHashMap<(Id, &'a str), Obj<'py>>,
     binders: OnceCell<Binders<'a>>,
     /// The names that have been disturbed, each with the statement whose value it has now, if any.
     /// Every other name has the program's own value.
     holders: FxHashMap<&'a str, Option<Id>>,
     old_has_successor: FxHashMap<Id, Id>,
+    /// Whether some statements have changed places.
+    pub is_reordered: bool,
 }
 
-impl Names<'_> {
+impl Names<'_, '_> {
     pub fn of(update: &Update) -> Self {
         let pairs = update
             .new
             .module_level()
             .filter(|_| update.is_edited)
             .filter_map(|id| Some((update.matches[id].old()?, id)));
-        Self { binders: OnceCell::new(), holders: FxHashMap::default(), old_has_successor: pairs.collect() }
+        let is_reordered = !update.new.module_level().filter_map(|id| update.matches[id].old()).is_sorted();
+        Self {
+            is_reordered,
+            values: FxHashMap::default(),
+            binders: OnceCell::new(),
+            holders: FxHashMap::default(),
+            old_has_successor: pairs.collect(),
+        }
     }
 }
 
@@ -61,6 +72,15 @@ impl<'a, 'py> Pass<'a, 'py> {
     /// The last statement before `end` that has bound `name`.
     pub(super) fn last_binder(&self, name: &str, end: Id) -> Option<Id> {
         self.binders(name).0.iter().copied().rfind(|&id| id < end && has_run(self.facts[id].state))
+    }
+
+    /// Whether a statement up to `id` binds `name`, and has run or has yet to be visited.
+    pub(super) fn may_be_bound(&self, name: &str, id: Id) -> bool {
+        let is_own = self.new[id].is_class() || matches!(self.new[id].kind, Kind::Loop);
+        self.binders(name)
+            .0
+            .iter()
+            .any(|&it| if it == id { is_own } else { it < id && (has_run(self.facts[it].state) || it > self.position) })
     }
 
     /// Whether the program's own value of `name` descends from this statement's.
@@ -93,6 +113,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     /// none, and `keeps_state` lets the program's own value stay.
     pub(super) fn note_bound(&mut self, id: Id, name: &'a str, former: Option<Id>, keeps_state: bool) -> PyResult<()> {
         self.names.holders.insert(name, Some(id));
+        self.names.values.extend(self.get(name).map(|value| ((id, name), value)));
         let is_same = former
             .and_then(|former| self.recorded(former, name))
             .zip(self.get(name))
@@ -125,11 +146,19 @@ impl<'a, 'py> Pass<'a, 'py> {
             (own.state, own.bindings, own.origin, own.is_outdated) =
                 (fact.state, fact.bindings.clone(), fact.origin, fact.is_outdated);
         }
-        if !self.names.holders.is_empty() {
-            for name in self.new[id].uses.binds.iter() {
-                if self.names.holders.contains_key(name.as_str()) && self.owns(id, name) {
-                    self.put_state_back(name)?;
-                }
+        for name in self.new[id]
+            .uses
+            .binds
+            .iter()
+            .filter(|_| self.names.is_reordered || !self.names.holders.is_empty())
+            .collect::<Vec<_>>()
+        {
+            let is_overtaken = || self.binders(name).0.iter().any(|&it| it < id && self.owns(it, name));
+            if self.names.holders.contains_key(name.as_str()) && self.owns(id, name) {
+                self.put_state_back(name)?;
+            } else if self.names.is_reordered && is_overtaken() {
+                self.names.holders.insert(name, None);
+                self.tx.changes.value(self.globals, name);
             }
         }
         Ok(())
@@ -140,8 +169,19 @@ impl<'a, 'py> Pass<'a, 'py> {
         let end = if self.new[id].is_class() { self.new[id].end } else { id + 1 };
         let reads =
             self.new.statements[id..end].iter().flat_map(|it| &it.uses.reads).filter(|read| !read.is_class_local);
+        // A metaclass or a decorator may look at a placeholder that has the definition's name.
+        let is_placeholder = |name: &&String| {
+            self.last_binder(name, point).is_some_and(|it| {
+                matches!(self.new[it].kind, Kind::Assignment { .. }) && !self.new[it].uses.has_effects
+            })
+        };
+        let own: Vec<_> = self.new[id].uses.defines.iter().filter(is_placeholder).collect();
         let mut seen = FxHashSet::default();
-        for name in reads.map(|read| read.path[0].as_str()).filter(|name| seen.insert(*name)) {
+        let mut names: Vec<&'a str> =
+            reads.map(|read| &read.path[0]).chain(own).map(String::as_str).filter(|name| seen.insert(*name)).collect();
+        // A value that has to be worked out again disturbs others, which are then rewound a second time.
+        names.extend_from_within(..);
+        for name in names {
             self.rewind(name, point)?;
             if let Some(value) = self.get(name).filter(|it| self.tx.pairs.has(it)) {
                 journal::put(self.globals, name, Some(&self.tx.pairs.current(&value)))?;
@@ -176,10 +216,13 @@ impl<'a, 'py> Pass<'a, 'py> {
         }
         let statement = &self.new[binder];
         let binding = self.facts[binder].binding(name).filter(|_| !matches!(statement.kind, Kind::Loop));
-        let value = binding.and_then(|it| it.value(self.py, self.earlier(name))).map(|it| self.tx.pairs.current(&it));
-        let is_intact = value
-            .as_ref()
-            .is_some_and(|it| !binding.is_some_and(Binding::is_opaque) || !finder::is_mutable_container(it));
+        let own = self.names.values.get(&(binder, name)).cloned();
+        let is_final = own.is_some() && self.last_binder(name, Id::MAX) == Some(binder);
+        let value = own.or_else(|| binding?.value(self.py, self.earlier(name))).map(|it| self.tx.pairs.current(&it));
+        let is_intact = is_final
+            || value
+                .as_ref()
+                .is_some_and(|it| !binding.is_some_and(Binding::is_opaque) || !finder::is_mutable_container(it));
         let is_harmless = match statement.kind {
             Kind::Assignment { is_empty_container, .. } => is_empty_container || !statement.uses.has_effects,
             Kind::Import { .. } | Kind::ImportFrom { .. } | Kind::Function { .. } | Kind::Other => {
@@ -324,9 +367,40 @@ impl<'a, 'py> Pass<'a, 'py> {
         Ok(())
     }
 
+    /// Whether a statement is guarded by a test of whether it has run before, as in
+    /// `try: cache` and `except NameError: cache = {}`. A fresh start would run it.
+    fn is_first_time_only(&self, id: Id) -> bool {
+        let Some((block, suite)) = self.new[id].parent else { return false };
+        let (statement, block) = (&self.new[id], &self.new[block]);
+        let tried = block.suites[0]
+            .statements
+            .iter()
+            .filter(|_| block.suites[suite].is_handler)
+            .flat_map(|&it| &self.new[it].uses.reads);
+        let is_probe = |name: &str| ["globals", "locals", "vars", "dir"].contains(&name);
+        tried.into_iter().any(|read| statement.binds(&read.path[0]) && self.last_binder(&read.path[0], id).is_none())
+            || block.uses.reads.iter().any(|read| is_probe(&read.path[0]))
+    }
+
+    /// A statement that has moved past another may read a name from another statement than before.
+    pub(super) fn has_other_binder(&self, id: Id, name: &str) -> bool {
+        let Some(former) = self.update.matches[id].old().filter(|_| self.names.is_reordered) else { return false };
+        let olds = self
+            .binders(name)
+            .0
+            .iter()
+            .filter(|&&it| self.update.old_state(it) == State::Ran)
+            .filter_map(|&it| self.update.matches[it].old());
+        self.last_binder(name, id).and_then(|it| self.update.matches[it].old()) != olds.filter(|&it| it < former).max()
+    }
+
     /// A statement that control does not reach.
     pub(super) fn skip(&mut self, id: Id) -> Result<(), Error> {
         for id in std::iter::once(id).chain(self.new.inside(id).filter(|_| self.new[id].is_block())) {
+            if self.update.old_state(id) == State::Ran && self.is_first_time_only(id) {
+                self.keep(id)?;
+                continue;
+            }
             self.facts[id].state = State::Skipped;
             if let Some(former) = self.update.matches[id].old().filter(|_| self.update.old_state(id) == State::Ran) {
                 self.unbind(former, &[], "it is no longer reached")?;
@@ -337,6 +411,15 @@ impl<'a, 'py> Pass<'a, 'py> {
 
     /// Leaves each disturbed name with the value of the last statement that binds it.
     pub(super) fn settle_names(&mut self) -> Result<(), Error> {
+        // Working one value out again may disturb the names that it was computed from.
+        for _ in 0..3 {
+            self.settle_once()?;
+        }
+        self.note_removed_definitions();
+        Ok(())
+    }
+
+    fn settle_once(&mut self) -> Result<(), Error> {
         let mut names: Vec<_> = self.names.holders.keys().copied().collect();
         names.sort_unstable();
         for name in names {
@@ -352,12 +435,15 @@ impl<'a, 'py> Pass<'a, 'py> {
                 Some(last) => self.restore(last, name, Id::MAX)?,
             }
         }
+        Ok(())
+    }
+
+    fn note_removed_definitions(&mut self) {
         for (name, former) in std::mem::take(&mut self.displaced) {
             let origin = (!self.old[former].decorators().is_empty() && !self.old[former].is_class())
                 .then(|| (name.to_string(), self.update.module.place(self.old[former].line)));
             let object = self.recorded(former, name).filter(|it| !crate::reload::bindings::is_plain_value(it));
             self.tx.removed_objects.extend(object.map(|object| (object, origin)));
         }
-        Ok(())
     }
 }

@@ -11,7 +11,7 @@ use crate::cpython::{Class, Obj, classes};
 use crate::reload::changes::{Effect, Reach};
 use crate::reload::finder;
 use crate::reload::report::Action;
-use crate::reload::source::{Id, Kind, Read, Statement, Usage, mangle};
+use crate::reload::source::{Form, Id, Kind, Read, Statement, Usage, mangle};
 
 /// Calls that only say something. They have no result to go stale, and nothing to undo.
 const MESSAGES: [&str; 10] =
@@ -90,17 +90,27 @@ impl<'a, 'py> Pass<'a, 'py> {
         found.map(|it| self.tx.pairs.current(&it))
     }
 
-    fn cause_in(&self, read: &Read, class: Option<&Class<'py>>, is_definition: bool) -> Option<Cause> {
+    /// Whether nothing gives `name` a value before statement `id` any more.
+    fn is_gone(&self, id: Id, name: &str) -> bool {
+        let is_builtin = || self.py.import("builtins").and_then(|it| it.hasattr(name)).unwrap_or(false);
+        let is_lost =
+            self.get(name).is_none() || self.is_bound_by_statement(name) && self.star_value(name, id).is_none();
+        // Inside a `try`, the statement may as well run, and raise.
+        let is_tried = self.new[id].parent.is_some_and(|(block, suite)| {
+            suite == 0 && matches!(self.new[block].kind, Kind::Block { form: Form::Try, .. })
+        });
+        is_lost && !self.may_be_bound(name, id) && !is_builtin() && !is_tried
+    }
+
+    fn cause_in(&self, id: Id, read: &Read, class: Option<&Class<'py>>) -> Option<Cause> {
+        let (is_definition, id) = (self.new[id].is_definition(), self.new.outermost(id));
         let (changes, root) = (&self.tx.changes, self.root_of(read, class));
         let direct = |effect, name: String, is_gone| Cause { effect, name, is_direct: true, is_gone };
-        if !read.is_class_local && changes.has_value(self.globals, &read.path[0], self.since) {
-            let is_builtin =
-                self.py.import("builtins").and_then(|it| it.hasattr(read.path[0].as_str())).unwrap_or(false);
-            return Some(direct(
-                Effect::Value,
-                read.path[0].clone(),
-                root.is_none() && !is_builtin && !self.is_bound_by_statement(&read.path[0]),
-            ));
+        let name = &read.path[0];
+        if !read.is_class_local
+            && (changes.has_value(self.globals, name, self.since) || self.has_other_binder(id, name))
+        {
+            return Some(direct(Effect::Value, name.clone(), self.is_gone(id, name)));
         }
         let root = root?;
         if let Some(effect) = changes.effect(root.clone(), &read.path[1..], read.usage, self.since) {
@@ -122,8 +132,9 @@ impl<'a, 'py> Pass<'a, 'py> {
     /// The weightiest change among what a statement reads.
     pub(super) fn cause(&self, id: Id, class: Option<&Class<'py>>) -> Option<Cause> {
         let statement = &self.new[id];
-        let reads = statement.uses.reads.iter().filter(|_| self.tx.changes.epoch > self.since);
-        let causes = reads.filter_map(|read| self.cause_in(read, class, statement.is_definition()));
+        let has_changes = self.tx.changes.epoch > self.since || self.names.is_reordered;
+        let causes =
+            statement.uses.reads.iter().filter(|_| has_changes).filter_map(|read| self.cause_in(id, read, class));
         // An instance follows its class's edits by itself, unless it is a decorator that has had its say.
         causes
             .filter(|it| {

@@ -149,6 +149,12 @@ fn jumped<'py>(code: &Obj<'py>, source: usize, target: usize) -> PyResult<Option
     let Some(permit) = lock(&pending.permits).get(&call.id).filter(|it| !it.refused.contains(&jump)).cloned() else {
         return Ok(None);
     };
+    let left = chart.loop_left(jump, spot);
+    if !permit.is_paused && left.zip(pending.route.as_ref()).is_some_and(|(node, route)| route.matches[node].is_none())
+    {
+        return Ok(None);
+    }
+    let permit = Permit { inside: left.or(permit.inside), ..permit };
     // A failure of ours must not be raised in the program's loop.
     match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| pending.make(&call, &permit, from, spot))) {
         Ok(Ok(true)) => LISTENER.get().map_or(Ok(()), |listener| listener(py))?,

@@ -123,8 +123,14 @@ impl Chart {
             let found = loops.flat_map(|node| pass(node).into_iter().chain([Spot::Head(node)])).find(is_target);
             return found.or(Some(spot).filter(|_| self.flow.takes_item(target)));
         }
-        let Spot::Start(node) = spot else { return None };
-        body.loops_around(owner).next().filter(|&left| body.loops_around(node).all(|it| it != left)).map(|_| spot)
+        let left = body.loops_around(owner).next()?;
+        let is_else = |node: usize| body[left].suites[1].nodes.first() == Some(&node);
+        matches!(spot, Spot::Start(node) if is_else(node) || self.spot_after(left) == Some(spot)).then_some(spot)
+    }
+
+    /// The loop that a jump leaves, if `spot_after_jump` knows it as leaving one.
+    pub fn loop_left(&self, source: usize, spot: Spot) -> Option<usize> {
+        self.body.loops_around(self.owner(source)?).next().filter(|_| matches!(spot, Spot::Start(_)))
     }
 
     /// Whether a branch may go where `spot_after_jump` knows, one way or the other.
@@ -210,8 +216,11 @@ impl Route {
         let as_head = |spot| if let Spot::Pass(node) = spot { Spot::Head(node) } else { spot };
         if let Some(previous) = after.filter(|&it| self.old.spot_after(it) == Some(as_head(spot))) {
             let found = body[previous].parent.and_then(|suite| self.resume(suite, body.siblings(previous).1 + 1));
-            if let Some(found) = found.filter(|it| !matches!(it, Spot::Head(_))) {
-                return Ok(found);
+            match found {
+                Some(Spot::Head(_)) if matches!(spot, Spot::Pass(_)) => {}
+                None if body.is_loop(previous) => return Err("nothing in the new code follows its loop".into()),
+                None => {}
+                Some(found) => return Ok(found),
             }
         }
         match spot {

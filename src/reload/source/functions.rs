@@ -164,6 +164,7 @@ impl Signatures<'_> {
             decorators: hash_of(decorators.iter().map(ComparableDecorator::from).collect::<Vec<_>>()),
             defaults: hash_of((positional.len(), named.collect::<Vec<_>>())),
             literal_defaults,
+            attributes: Vec::new(),
         });
     }
 }
@@ -172,6 +173,9 @@ impl<'a> Visitor<'a> for Signatures<'_> {
     fn visit_stmt(&mut self, statement: &'a Stmt) {
         if let Stmt::FunctionDef(function) = statement {
             self.add(function.start().into(), &function.name, &function.decorator_list, Some(&function.parameters));
+            if let Some(signature) = self.found.last_mut().filter(|it| it.name == "__init__") {
+                signature.attributes = attributes(function, &self.outline.text);
+            }
         }
         visitor::walk_stmt(self, statement);
     }

@@ -147,7 +147,7 @@ pub enum Usage {
 }
 
 /// `self.NAME = ...` in a method.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Attribute {
     pub name: String,
     /// The value's text, if it is always assigned and is a literal or an empty container.
@@ -163,6 +163,8 @@ pub struct Signature {
     pub defaults: u64,
     /// An expression for `(__defaults__, __kwdefaults__)`, if they are all literals.
     pub literal_defaults: Option<String>,
+    /// Those that it sets, if it is an `__init__`.
+    pub attributes: Vec<Attribute>,
 }
 
 impl Statement {
