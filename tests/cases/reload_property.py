@@ -3,6 +3,7 @@
 DAPPER_ROUNDS sets how many programs are tried, and DAPPER_SEED the first one's seed.
 """
 
+import gc
 import os
 import random
 import sys
@@ -32,6 +33,15 @@ def fresh_start(sources):
 
 
 def check_program(p, seed):
+    try:
+        follow_edits(p, seed)
+    finally:
+        for name in [name for name in sys.modules if name.startswith(f"s{seed}_")]:
+            del sys.modules[name]
+        gc.collect()
+
+
+def follow_edits(p, seed):
     program = Program(random.Random(seed), f"s{seed}_")
     while not fresh_start(sources := program.sources()):
         program = Program(program.random, program.prefix)
