@@ -182,6 +182,12 @@ pub fn id_of(frame: &super::stack::Frame) -> usize {
     ptr::from_ref(frame.raw()) as usize
 }
 
+/// Whether this thread is inside a `sys.monitoring` callback or a trace function.
+pub fn is_in_event(_: Python) -> bool {
+    // SAFETY: the GIL is held.
+    unsafe { sys::dp_current_event() >= 0 }
+}
+
 /// Has `callback` called with `(code, source, target)` at each jump and branch in watched code.
 ///
 /// The events come under the id that `sys.setprofile` has in `sys.monitoring`. It has no use for

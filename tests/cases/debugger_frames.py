@@ -74,6 +74,15 @@ def case_a_loop_that_moves_as_it_runs_meets_its_breakpoint(p):
     c.finish("newer 1\nnewer 2\n")
 
 
+@each_backend
+def case_a_stopped_call_outlives_many_versions(p):
+    c = stopped_in(p, REPORT, 3, env={"PYTHONMALLOC": "debug"})
+    c.reload("app.py", "return base", "return base + 0")
+    for n in range(4):
+        assert c.reload("app.py", f"base + {n}", f"base + {n + 1}")["body"]["warnings"] == []
+    c.finish("cost 6\ncost 8\n")
+
+
 def case_other_threads_take_the_edit(p):
     source = """
         import threading

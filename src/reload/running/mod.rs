@@ -110,7 +110,8 @@ fn install(py: Python, moves: Vec<Move>) -> PyResult<()> {
     kept.extend(moves.into_iter().map(Arc::new));
     let _former = std::mem::replace(&mut *lock(&MOVES), kept);
 
-    let left = std::mem::take(&mut *lock(&LEFT));
+    // The scan of this thread's stack does not reach the C code that is delivering an event to it.
+    let left = if moving::is_in_event(py) { Vec::new() } else { std::mem::take(&mut *lock(&LEFT)) };
     if !left.is_empty() {
         let in_use = frames::mentioned_by_c_code(py, &left.iter().map(|it| it.as_ptr() as usize).collect::<AddrSet>());
         let (keep, _free): (Vec<_>, Vec<_>) = left.into_iter().partition(|it| in_use.contains(&(it.as_ptr() as usize)));
