@@ -161,6 +161,12 @@ pub fn c_caller_may_catch(frame: &Frame, exception: &Obj) -> bool {
     let is_protocol =
         name.starts_with("__") && !matches!(&*name, "__init__" | "__new__" | "__call__" | "__post_init__");
     let is_answer = exception.is_instance_of::<PyLookupError>() || exception.is_instance_of::<PyTypeError>();
-    let may_catch = name == "__del__" || is_protocol && is_answer || exception.is_instance_of::<PyAttributeError>();
-    may_catch && frame.is_called_from_c() && frame.caller().is_some()
+    let Some(caller) = frame.caller().filter(|_| frame.is_called_from_c()) else { return false };
+    let may_be_probe = || {
+        let names = caller.code().names();
+        let probes = ["hasattr", "getattr"].into_iter().any(|probe| names.contains(probe).unwrap_or(true));
+        let resumes_it = matches!(caller.instruction().0, sys::SEND | sys::FOR_ITER);
+        is_protocol || !resumes_it && (probes || !caller.is_at_call())
+    };
+    name == "__del__" || is_protocol && is_answer || exception.is_instance_of::<PyAttributeError>() && may_be_probe()
 }

@@ -72,6 +72,7 @@ pub const POP_JUMP_IF_TRUE: u32 = 100;
 pub const RAISE_VARARGS: u32 = 101;
 pub const RERAISE: u32 = 102;
 pub const RETURN_CONST: u32 = 103;
+pub const SEND: u32 = 104;
 pub const SET_ADD: u32 = 105;
 pub const STORE_DEREF: u32 = 109;
 pub const STORE_FAST: u32 = 110;

@@ -1,6 +1,6 @@
 //! The TCP address that a client connects to.
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::str::FromStr;
 
 use crate::host::Failure;
@@ -23,6 +23,12 @@ impl FromStr for Address {
     }
 }
 
+fn warning_for(address: SocketAddr) -> Option<String> {
+    let hint = format!("hint: listen on {LOOPBACK}, and reach it through an SSH tunnel");
+    let is_exposed = !address.ip().to_canonical().is_loopback();
+    is_exposed.then(|| format!("warning: anyone who can reach {address} can run code as you, with no password\n{hint}"))
+}
+
 impl Address {
     pub fn new(host: Option<&str>, port: u16) -> Self {
         let host = host.map(|host| host.trim_matches(['[', ']'])).filter(|&host| !["", "localhost"].contains(&host));
@@ -38,10 +44,7 @@ impl Address {
             message: format!("cannot listen on {host}:{port}: {error}"),
             hint: "name an address of this machine and a free port, or port 0 for any".into(),
         })?;
-        if !address.ip().to_canonical().is_loopback() {
-            eprintln!("warning: anyone who can reach {address} can run code as you, with no password");
-            eprintln!("hint: listen on {LOOPBACK}, and reach it through an SSH tunnel");
-        }
+        warning_for(address).inspect(|warning| eprintln!("{warning}"));
         eprintln!("listening for a debugger on {address}");
         Ok(listener)
     }
@@ -50,6 +53,13 @@ impl Address {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_address_but_loopback_draws_a_warning() {
+        let warns = |text: &str| warning_for(text.parse().unwrap()).is_some();
+        assert!(["0.0.0.0:1", "[::]:1", "192.0.2.1:1"].into_iter().all(warns));
+        assert!(!["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"].into_iter().any(warns));
+    }
 
     #[test]
     fn the_host_is_loopback_unless_it_is_named() {

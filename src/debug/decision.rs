@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use pyo3::prelude::*;
 
 use super::breakpoints::Breakpoint;
-use super::telemetry::{self, Counter, count};
+use super::telemetry::{Counter, count};
 use super::{files, versions};
 use crate::cpython::extras::Extra;
 use crate::cpython::listing::{Listing, Read, Repeat};
@@ -106,7 +106,7 @@ fn decide(code: &Code) -> Option<Decision> {
     decision.is_being_left = crate::reload::running::wants_lines(code.object());
     decision.is_followed |= decision.is_being_left || !decision.functions.is_empty();
     if let Err(error) = decision.locate(code, &breakpoints, &names) {
-        telemetry::record_failure(&error.to_string());
+        super::report_failure(code.object().py(), error);
     }
     if decision.wants_lines() || decision.wants_exits || decision.wants_instructions() {
         decision.route = Route::Breakpointed;

@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use super::decision::{self, Decision};
 use super::restart::{self, Moment};
 use super::stop::{self, Cause, Woken};
-use super::telemetry::{self, Counter, count};
+use super::telemetry::{Counter, count};
 use super::{Reason, exceptions, relocation, step, watch, workers};
 use crate::cpython::stack::{Exit, Frame};
 use crate::cpython::{Obj, addr, threads};
@@ -44,7 +44,7 @@ pub fn is_busy() -> bool {
 
 /// Runs a backend's own bookkeeping. `None` if that fails.
 pub fn shielded<R>(work: impl FnOnce() -> PyResult<R>) -> Option<R> {
-    workers::contain(|| work().map_err(|error| telemetry::record_failure(&error.to_string())).ok())?
+    workers::contain(|| work().map_err(|error| Python::attach(|py| super::report_failure(py, error))).ok())?
 }
 
 fn handle(frame: &Frame, work: impl FnOnce(&Decision) -> Handled) -> PyResult<()> {

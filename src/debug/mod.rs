@@ -164,7 +164,18 @@ fn emit(py: Python, event: Event) {
 fn refresh(py: Python) {
     decision::invalidate();
     if let Err(error) = backend::rearm(py) {
-        telemetry::record_failure(&Refusal::from(error).0);
+        report_failure(py, error);
+    }
+}
+
+/// Records a fault of the debugger's own, and tells the user of the first.
+fn report_failure(py: Python, error: PyErr) {
+    let Refusal(cause) = error.into();
+    if telemetry::record_failure(&cause) == 1 {
+        emit(
+            py,
+            Event::Notice(format!("The debugger has failed, and may miss stops until it attaches again: {cause}")),
+        );
     }
 }
 

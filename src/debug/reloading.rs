@@ -59,7 +59,7 @@ fn record(py: Python, outcome: &Result<Report, Error>) {
                 ("rebound_frames", Detail::Count(report.counts.frames_rebound)),
                 ("updated_frame_codes", Detail::Count(report.counts.frames_updated)),
                 ("warning_count", Detail::Count(report.warnings.len())),
-                ("duration_ms", Detail::Number(report.duration_ms)),
+                ("duration_ms", Detail::rounded(report.duration_ms)),
             ],
         ),
         Err(error) => {
@@ -69,6 +69,7 @@ fn record(py: Python, outcome: &Result<Report, Error>) {
                 ("path", path(error.place.as_ref().map(|place| &*place.path))),
                 ("error_type", Detail::Text(kind.unwrap_or("ReloadError".into()))),
                 ("error_message", Detail::Text(error.message.clone())),
+                ("duration_ms", Detail::rounded(error.duration_ms)),
             ];
             telemetry::record(telemetry::RELOAD_FAILED, context);
         }

@@ -6,7 +6,9 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use pyo3::prelude::*;
-use pyo3::types::{PyByteArray, PyDict, PyFloat, PyList, PyMemoryView, PyTuple, PyType};
+use pyo3::types::{
+    PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyInt, PyList, PyMemoryView, PyString, PyTuple, PyType,
+};
 
 use super::kept::Kept;
 use crate::cpython::{self, AddrSet, Obj, addr, classes, instances};
@@ -29,6 +31,16 @@ impl Snapshot {
         let mut walk = Walk { hasher: DefaultHasher::new(), open: AddrSet::default(), budget: MOST_VALUES };
         value.into_iter().for_each(|value| walk.visit(value, 0));
         Self { digest: walk.hasher.finish(), value: value.map(Kept::new) }
+    }
+
+    /// A quick test for the usual case: `value` is the very object that was seen, and cannot have changed.
+    pub fn is_still(&self, value: &Obj) -> bool {
+        let is_fixed = value.is_none()
+            || value.is_exact_instance_of::<PyBool>()
+            || value.is_exact_instance_of::<PyInt>()
+            || value.is_exact_instance_of::<PyFloat>()
+            || value.is_exact_instance_of::<PyString>();
+        is_fixed && self.value.as_ref().is_some_and(|seen| seen.get(value.py()).is(value))
     }
 
     pub fn is_bound(&self) -> bool {
@@ -64,12 +76,11 @@ impl Walk {
         if let Ok(number) = value.cast_exact::<PyFloat>() {
             return number.value().to_bits().hash(&mut self.hasher);
         }
-        if value.is_exact_instance_of::<pyo3::types::PyInt>() {
+        if value.is_exact_instance_of::<PyInt>() {
             // The hashes of -1 and -2 are the same.
             return (value.extract::<i64>().ok(), value.hash().ok()).hash(&mut self.hasher);
         }
-        if value.is_exact_instance_of::<pyo3::types::PyString>() || value.is_exact_instance_of::<pyo3::types::PyBytes>()
-        {
+        if value.is_exact_instance_of::<PyString>() || value.is_exact_instance_of::<PyBytes>() {
             return (value.get_type_ptr(), value.hash().ok()).hash(&mut self.hasher);
         }
         if self.open.len() < MOST_DEPTH && self.open.insert(addr(value)) {

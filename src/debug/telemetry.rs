@@ -65,6 +65,13 @@ pub enum Detail {
     Number(f64),
 }
 
+impl Detail {
+    /// With few enough digits to come through any JSON reader unchanged.
+    pub fn rounded(number: f64) -> Self {
+        Self::Number((number * 1000.0).round() / 1000.0)
+    }
+}
+
 #[derive(Clone, IntoPyObject, serde::Serialize)]
 pub struct Record {
     /// In seconds since 1970.
@@ -83,7 +90,7 @@ static LOG: Mutex<(BTreeMap<&str, u64>, VecDeque<Record>)> = Mutex::new((BTreeMa
 
 /// Call it with the GIL held, so that a forked child finds the log unlocked.
 pub(super) fn record(reason_code: &'static str, context: impl IntoIterator<Item = (&'static str, Detail)>) {
-    let timestamp = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
+    let timestamp = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as f64 / 1000.0;
     let (counts, events) = &mut *lock(&LOG);
     *counts.entry(reason_code).or_default() += 1;
     if events.len() == EVENTS_KEPT {
@@ -92,9 +99,11 @@ pub(super) fn record(reason_code: &'static str, context: impl IntoIterator<Item 
     events.push_back(Record { timestamp, reason_code, context: context.into_iter().collect() });
 }
 
-pub(super) fn record_failure(message: &str) {
+/// Returns how many failures there have been since the debugger attached.
+pub(super) fn record_failure(message: &str) -> u64 {
     count(Counter::Failures);
     record(HOOK_FAILED, [("error_message", Detail::Text(message.into()))]);
+    COUNTERS[Counter::Failures as usize].load(Ordering::Relaxed)
 }
 
 /// How many reloads have succeeded and failed, and the most recent events.

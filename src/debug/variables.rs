@@ -76,7 +76,10 @@ impl Place {
 
     pub fn get<'py>(&self, py: Python<'py>) -> PyResult<Obj<'py>> {
         match self {
-            Self::Local(frame, name) => frame.bind(py).locals()?.get_item(name),
+            Self::Local(frame, name) => {
+                let (frame, name) = (frame.bind(py), PyString::new(py, name));
+                frame.variable(&name).map_or_else(|| frame.locals()?.get_item(name), Ok)
+            }
             Self::Global(globals, name) => globals.bind(py).as_any().get_item(name),
             Self::Attribute(object, name) => object.get(py).getattr(name),
             // A `defaultdict` must not grow because it is looked at.

@@ -183,7 +183,11 @@ fn active(py: Python) -> Vec<Arc<Watch>> {
 impl Watch {
     /// Takes a new snapshot, and says whether it differs from the last.
     fn has_changed(&self, py: Python) -> bool {
-        let now = Snapshot::of(self.target.current(py).as_ref());
+        let value = self.target.current(py);
+        if value.as_ref().is_some_and(|value| lock(&self.last).is_still(value)) {
+            return false;
+        }
+        let now = Snapshot::of(value.as_ref());
         let mut last = lock(&self.last);
         // An expression that has no value yet gets its first without a stop.
         let is_comparable = matches!(self.target.value, Value::At(_)) || last.is_bound() && now.is_bound();

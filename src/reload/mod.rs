@@ -245,6 +245,9 @@ fn apply<'py>(
         report.duration_ms = start.elapsed().as_secs_f64() * 1000.0;
         shown = if is_empty { None } else { api::announce(py, report) };
     }
+    if let Err(error) = &mut outcome {
+        error.0.duration_ms = start.elapsed().as_secs_f64() * 1000.0;
+    }
     if !is_empty {
         let listeners = lock(&LISTENERS).clone();
         listeners.iter().for_each(|listener| listener(py, &outcome));

@@ -139,6 +139,7 @@ pub struct Failure {
     /// Whether the source is sound, and a restart would apply it.
     pub needs_restart: bool,
     pub cause: Option<PyErr>,
+    pub duration_ms: f64,
 }
 
 impl std::ops::Deref for Error {
@@ -158,6 +159,7 @@ impl Error {
             hint: hint.into(),
             needs_restart: false,
             cause: None,
+            duration_ms: 0.0,
         }))
     }
 

@@ -148,3 +148,19 @@ def case_a_decision_does_not_keep_its_code_alive(p):
     c = debug(p, source, before=lambda c: c.break_at({"line": 2, "logMessage": "hit"}, file="made.py"))
     c.finish("code is None")
     assert c.output.count("hit") == 2
+
+
+def case_a_failure_inside_a_hook_leaves_the_program_running(p):
+    source = """
+        import hot, sys
+        def f():
+            return "done"
+        sys.monitoring.free_tool_id(0)
+        print(f(), f())
+        print(hot.telemetry())
+    """
+    for backend in ("monitoring", "eval_frame"):
+        c = debug(p, source, 3, backend=backend)
+        c.finish("HOOK_FAILED")
+        assert c.output.count("done") == 2 and c.output.count("The debugger has failed") == 1
+        assert "'reason_code': 'HOOK_FAILED'" in c.output

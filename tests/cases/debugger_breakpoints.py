@@ -211,7 +211,12 @@ def case_uncaught_passes_over_whatever_is_caught(p):
                 yield
             except KeyError:
                 pass
-        hasattr(Lazy(), "x")
+            @property
+            def size(self):
+                return helper()
+        def helper():
+            return None.size
+        hasattr(Lazy(), "x"), hasattr(Lazy(), "size")
         with contextlib.suppress(KeyError):
             {}[1]
         with forgiving():
@@ -252,6 +257,21 @@ def case_uncaught_stops_before_anything_unwinds(p):
     assert c.stopped() == ("exception", 10) and c.stack() == [("fail", 10), ("<module>", 16)]
     assert c.output == "" and c.ask("exceptionInfo", threadId=c.thread)["breakMode"] == "unhandled"
     c.finish("ZeroDivisionError", status=1)
+
+
+@each_backend
+def case_a_missing_attribute_stops_where_it_is_missed(p):
+    source = """
+        class Order:
+            def __init__(self, customer):
+                self.name = customer.name
+        def load(customers):
+            yield from sorted(map(Order, customers))
+        for order in load([None]):
+            pass
+    """
+    c = debug(p, source, filters=("uncaught",))
+    assert c.stopped() == ("exception", 3) and c.frames()[0]["canRestart"]
 
 
 @each_backend

@@ -15,6 +15,7 @@ use crate::debug::{Outcome, engine, lock};
 
 /// `sys.monitoring.DEBUGGER_ID`.
 const TOOL: u8 = 0;
+const NAME: &str = "dapper-python";
 
 pub(super) const START: u32 = 1;
 const RESUME: u32 = 1 << 1;
@@ -154,12 +155,16 @@ impl Source for Monitoring {
         for (event, callback) in callbacks {
             monitoring.call_method1("register_callback", (TOOL, event, callback))?;
         }
-        monitoring.call_method1("use_tool_id", (TOOL, "dapper-python"))?;
+        monitoring.call_method1("use_tool_id", (TOOL, NAME))?;
         Ok(())
     }
 
     fn uninstall(&self, py: Python) -> PyResult<()> {
         let (monitoring, armed) = (api(py)?.0, std::mem::take(&mut *lock(&ARMED)));
+        // The program may have freed the id, which leaves its events on.
+        if monitoring.call_method1("get_tool", (TOOL,))?.is_none() {
+            monitoring.call_method1("use_tool_id", (TOOL, NAME))?;
+        }
         monitoring.call_method1("set_events", (TOOL, 0))?;
         for code in armed.values().filter_map(|(weak, _)| weak.bind(py).upgrade()) {
             monitoring.call_method1("set_local_events", (TOOL, code, 0))?;
