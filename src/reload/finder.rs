@@ -96,8 +96,12 @@ pub fn search<'py>(
             Ok(class) if is_defined_in(class, globals) => classes::class_dict(class).values().iter().collect(),
             _ => parts(&object),
         };
-        if object.is_instance_of::<PyType>() {
+        if let Ok(class) = object.cast::<PyType>() {
             budget += 4 * inside.len();
+            // A decorator may return a subclass of what it was given.
+            if depth <= 1 && class.qualname().is_ok_and(|it| it.to_string_lossy().contains("<locals>")) {
+                inside.extend(classes::bases(class).into_iter().map(Bound::into_any));
+            }
         } else if depth == 0 && is_defined_in(&object.get_type(), globals) {
             inside.push(object.get_type().into_any());
         }

@@ -186,6 +186,17 @@ pub fn all() -> Vec<Arc<Record>> {
     lock(&RECORDS).iter().flat_map(|records| records.values().cloned()).collect()
 }
 
+/// Drops the record of a module that the program has let go of.
+pub fn forget(record: &Record) {
+    let is_it = |other: &Arc<Record>| std::ptr::eq(&**other, record);
+    if record.order() < u64::MAX / 2 {
+        let _former = lock(&RECORDS)
+            .as_mut()
+            .filter(|all| all.get(&record.key).is_some_and(is_it))
+            .map(|all| all.remove(&record.key));
+    }
+}
+
 pub fn record_of(globals: &Dict) -> Option<Arc<Record>> {
     let record = lock(&RECORDS).as_ref()?.get(&addr(globals))?.clone();
     // The address may have belonged to a namespace that is gone.

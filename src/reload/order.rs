@@ -82,7 +82,11 @@ impl<'py> Transaction<'py> {
 }
 
 fn follower<'py>(py: Python<'py>, record: &std::sync::Arc<Record>) -> Option<Update<'py>> {
-    let module = Module::new(record.clone(), record.globals(py)?);
+    let Some(globals) = record.globals(py) else {
+        loaded::forget(record);
+        return None;
+    };
+    let module = Module::new(record.clone(), globals);
     let known = module.known().ok()??;
     Some(Update::follower(module, known))
 }

@@ -411,3 +411,46 @@ def case_ctypes_structure(p):
     assert s.f() == 5
     p.change(m, "c_int)", "c_int), ('b', ctypes.c_char * 4096)")
     assert "S" in str(p.refused()) and s.f() == 5 and not hasattr(s, "b")
+
+
+def case_class_with_another_name_and_module(p):
+    m = p.load("m", "class C:\n    v = 1\nC.__module__, C.__qualname__ = 'public', 'Nice'\n")
+    c = m.C()
+    p.edit(m, "v = 1", "v = 2")
+    assert c.v == 2
+    p.edit(m, *REBUILD)
+    assert type(c) is m.C and isinstance(c, m.Extra) and (m.C.__module__, m.C.__qualname__) == ("public", "Nice")
+
+
+def case_decorator_returns_a_subclass(p):
+    p.load("deco", "def extend(cls):\n    class Extended(cls):\n        extra = cls.v * 10\n    return Extended\n")
+    m = p.load("m", "from deco import extend\n@extend\nclass C:\n    v = 1\n")
+    c = m.C()
+    p.edit(m, "v = 1", "v = 2")
+    assert type(c) is m.C and (c.v, c.extra) == (2, 20)
+
+
+def case_descriptors_that_list_themselves(p):
+    m = p.load(
+        "m",
+        """
+        class Field:
+            def __init__(self, n): self.n = n
+            def __set_name__(self, owner, name): owner.fields.append((name, self.n))
+        class C:
+            fields = []
+            a = Field(1)
+            b = Field(2)
+    """,
+    )
+    p.edit(m, "Field(1)", "Field(5)")
+    assert m.C.fields == [("a", 5), ("b", 2)]
+    p.edit(m, "    b = Field(2)\n", "")
+    assert m.C.fields == [("a", 5)]
+
+
+def case_enum_member_keeps_what_the_program_set(p):
+    m = p.load("m", "import enum\nclass E(enum.Enum):\n    A = 1\n")
+    m.E.A.hits = 3
+    p.edit(m, "A = 1", "A = 2")
+    assert (m.E.A.hits, m.E.A.value) == (3, 2)

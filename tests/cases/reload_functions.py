@@ -381,3 +381,31 @@ def case_instances_of_a_class_made_in_a_function(p):
     local = m.make()()
     report = p.edit(m, "pass", "self.items = []; self.who = id(self)")
     assert local.items == [] and ["who" in it for it in report.warnings] == [True]
+
+
+def case_result_that_holds_no_trace_of_the_function(p):
+    m = p.load(
+        "m",
+        """
+        A, B = [], []
+        def call(fn): return fn()
+        @call
+        def table(): return {"n": 1}
+        @call
+        def chosen(): return A
+    """,
+    )
+    held = [m.table, m.chosen]
+    p.edit(m, "1", "2", "return A", "return B")
+    assert held[0] is m.table == {"n": 2} and held[1] is m.A and m.chosen is m.B
+
+
+def case_atexit_function_runs_once(p):
+    import atexit
+
+    m = p.load("m", "import atexit\nlog = []\n@atexit.register\ndef bye(): log.append(1)\n")
+    p.edit(m, "bye(): log.append(1)", "bye(n=2): log.append(n)")
+    p.change(m, "n=2): log.append(n)", "n=3): log.append(n)\n1 / 0")
+    p.refused()
+    atexit._run_exitfuncs()
+    assert m.log == [2]

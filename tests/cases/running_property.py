@@ -5,6 +5,7 @@ DAPPER_ROUNDS sets how many functions are tried, and DAPPER_SEED the first one's
 
 import collections
 import contextlib
+import gc
 import os
 import random
 import sys
@@ -25,7 +26,7 @@ class Experiment:
         self.p, self.seed, self.tally, self.edits = p, seed, tally, 0
         self.random = random.Random(seed)
         self.newest = Function(self.random)
-        self.module = p.load(f"loop{seed}", self.newest.source())
+        self.module = p.load("loop", self.newest.source())
         self.versions = {id(self.module.work.__code__): (self.newest, self.module.work.__code__)}
         self.calls = [Call(self.newest, (Block(None, 0, 0),), dict.fromkeys("abc", 1))]
 
@@ -85,9 +86,22 @@ def check_program(p, seed, tally=None):
     del sys.modules[experiment.module.__name__]
 
 
+def references(p):
+    """The total of all reference counts where CPython keeps one, after the same work each time."""
+    for _ in range(2):
+        check_program(p, 0)
+        gc.collect()
+    sys._clear_internal_caches()
+    return getattr(sys, "gettotalrefcount", int)()
+
+
 def case_running_calls_follow_random_edits(p):
     first, tally = int(os.environ.get("DAPPER_SEED", 0)), collections.Counter()
+    sys.dont_write_bytecode = True
+    before = references(p)
     for seed in range(first, first + int(os.environ.get("DAPPER_ROUNDS", 30))):
         check_program(p, seed, tally)
-    print(dict(tally))
+    drift = references(p) - before
+    print(dict(tally), "drift", drift)
     assert tally["moves"] > tally["edits"] / 3 and tally["stays"] > 0
+    assert drift < 100 + tally["edits"] / 20

@@ -224,7 +224,8 @@ class Call(NamedTuple):
             for call, loop in outer.end_pass(node):
                 yield from call.take_item(loop, extra, seen)
         elif node.kind == "while" and jump != "raise":
-            for call, loop in outer.end_pass(node) if jump else [(outer, node)]:
+            # After a pass that ends normally, it may move before the test or after it.
+            for call, loop in outer.end_pass(node) if jump else [(outer, node), *outer.moved(node)]:
                 yield from call.test(loop, seen, not jump)
         elif node.kind == "with":
             yield from [outer.enter(node, -2, jump)] * (seen == (self.function, (node.number, "exit")))

@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::Pass;
 use super::classes::Plan;
+use crate::cpython::instances::Attributes;
 use crate::cpython::{Class, Obj, addr, classes, functions};
 use crate::reload::bindings::{self, Entry, Snapshot, same_value};
 use crate::reload::instances::{self, Reshaping, Source};
@@ -195,9 +196,7 @@ impl<'py> Pass<'_, 'py> {
         let by_value =
             classes::class_dict(old).get_item("_value2member_map_")?.and_then(|it| it.cast_into::<PyDict>().ok());
         for member in old_members.values().iter().chain(by_value.iter().flat_map(|it| it.values())) {
-            let name = crate::cpython::instances::Attributes::of(old)
-                .get(&member, "_name_")
-                .and_then(|it| it.extract::<String>().ok());
+            let name = Attributes::of(old).get(&member, "_name_").and_then(|it| it.extract::<String>().ok());
             // A combination of flags is named `A|B`, and the empty one has no name.
             let parts: Option<Vec<_>> =
                 name.iter().flat_map(|it| it.split('|')).map(|part| new_members.get_item(part).ok()?).collect();
@@ -208,6 +207,17 @@ impl<'py> Pass<'_, 'py> {
             };
             if let Some(successor) = successor {
                 self.tx.pair(&member, &successor);
+                // What the program has set on the member is its state.
+                let (from, to) = (Attributes::of(old), Attributes::of(new));
+                for (key, value) in from.all(&member).into_iter().filter(|_| !self.update.is_full) {
+                    if key.extract::<&str>().is_ok_and(|name| {
+                        !name.ends_with('_')
+                            && to.get(&successor, name).is_none()
+                            && classes::lookup(new, name).is_none()
+                    }) {
+                        to.set(&successor, &key, Some(&value))?;
+                    }
+                }
             }
         }
         old_members.keys().extract()

@@ -100,9 +100,10 @@ impl<'a, 'py> Pass<'a, 'py> {
         let former = self.predecessor(id).filter(|&former| !is_quiet && self.old[former].is_class());
         let is_affected = |this: &Self| (id..this.new[id].end).any(|it| this.cause(it, None).is_some());
         // A class that is not simply bound to its name is searched for only if there is a need.
-        let direct = former
-            .and_then(|former| self.recorded(former, self.name_of(id)))
-            .filter(|it| it.is_instance_of::<PyType>() && is_own(it, self.name_of(id), self.globals));
+        let direct = former.and_then(|former| self.recorded(former, self.name_of(id))).filter(|it| {
+            it.cast::<PyType>().is_ok_and(classes::is_python_class)
+                && (self.new[id].decorators().is_empty() || is_own(it, self.name_of(id), self.globals))
+        });
         let is_wanted = reason.is_some()
             || !matches!(self.update.matches[id], Match::Same(_))
             || direct.is_none() && is_affected(self);
@@ -172,6 +173,16 @@ impl<'a, 'py> Pass<'a, 'py> {
         let is_opaque = |kind: &Kind| matches!(kind, Kind::Loop | Kind::Call { .. } | Kind::Other);
         let has_opaque = plan.runs.iter().any(|(it, _)| is_opaque(&self.new[*it].kind))
             || plan.removed.iter().any(|&it| is_opaque(&self.old[it].kind));
+        // A descriptor's `__set_name__` may have told the class about it, in a way that cannot be taken back.
+        let is_told = |name: &String| {
+            let value = classes::class_dict(&class).get_item(name).ok().flatten();
+            value.is_some_and(|it| {
+                classes::lookup(&it.get_type(), "__set_name__")
+                    .and_then(|hook| functions::globals_of(&hook))
+                    .is_some_and(|it| crate::reload::loaded::record_of(&it).is_some())
+            })
+        };
+        let has_opaque = has_opaque || names.iter().any(is_told);
         let inherited = self.inherited_change(&class, is_plain);
         let is_claimed = || {
             let place = Some(self.update.module.place(statement.line));

@@ -1,13 +1,13 @@
 //! Runs a `def` or `class` statement, and pairs what it makes with what it made before.
 
 use pyo3::prelude::*;
-use pyo3::types::PyType;
+use pyo3::types::{PyDict, PyType};
 
 use super::Pass;
 use super::classes::Plan;
 use crate::cpython::census::{self, Query};
 use crate::cpython::young::Moment;
-use crate::cpython::{AddrSet, Obj, addr, functions};
+use crate::cpython::{AddrSet, Obj, addr, functions, refcount};
 use crate::reload::bindings::Binding;
 use crate::reload::changes::Mark;
 use crate::reload::facts::State;
@@ -16,6 +16,7 @@ use crate::reload::registries::Registration;
 use crate::reload::report::Error;
 use crate::reload::source::{Id, Read, Statement, Usage};
 use crate::reload::{finder, journal, loaded};
+use crate::remap::class_caches::loaded_module;
 
 /// What one run of a definition produced.
 pub struct Product<'py> {
@@ -23,6 +24,10 @@ pub struct Product<'py> {
     /// hold the other, this has the function or class alone.
     pub layers: Vec<Obj<'py>>,
     pub is_linked: bool,
+}
+
+fn is_python_class(object: &Obj) -> bool {
+    object.cast::<PyType>().is_ok_and(crate::cpython::classes::is_python_class)
 }
 
 impl<'a, 'py> Pass<'a, 'py> {
@@ -56,6 +61,11 @@ impl<'a, 'py> Pass<'a, 'py> {
         });
         if let Some(layers) = by_code.or_else(|| pairs::way_to_own(result.first()?, name, self.globals)) {
             return Product { layers, is_linked: true };
+        }
+        if self.old[former].is_class() && self.old[former].decorators().is_empty() && result.iter().any(is_python_class)
+        {
+            // The program has given it another name or module.
+            return Product { layers: result, is_linked: true };
         }
         let mut layers = Vec::new();
         if !self.old[former].decorators().is_empty() {
@@ -96,10 +106,9 @@ impl<'a, 'py> Pass<'a, 'py> {
             },
             None => {
                 let own = made.into_iter().flatten().filter(|it| is_own(it, name, self.globals));
-                Product {
-                    layers: own.max_by_key(|it| it.is_instance_of::<PyType>()).cloned().into_iter().collect(),
-                    is_linked: false,
-                }
+                let layers: Vec<_> = own.max_by_key(|it| it.is_instance_of::<PyType>()).cloned().into_iter().collect();
+                let is_renamed = layers.is_empty() && result.iter().any(|it| is_python_class(it) && is_fresh(it));
+                Product { layers: if is_renamed { result } else { layers }, is_linked: is_renamed }
             }
         }
     }
@@ -134,13 +143,38 @@ impl<'a, 'py> Pass<'a, 'py> {
         had > has || had > 0 && is_exchanged || !makers(old).is_subset(&makers(new))
     }
 
+    /// `atexit` keeps its registry in C, where a second entry could not be merged with the first.
+    fn unregister_at_exit(&mut self, former: Option<Id>, function: Option<&Obj<'py>>) -> PyResult<()> {
+        let Some(((former, function), atexit)) = former.zip(function).zip(loaded_module(self.py, "atexit")) else {
+            return Ok(());
+        };
+        let register = atexit.getattr("register")?;
+        let is_register = |read: &Read| {
+            self.tx.changes.resolve(self.root_of(read, None), &read.path[1..]).is_some_and(|it| it.is(&register))
+        };
+        if self.old[former].uses.reads.iter().any(|read| read.usage == Usage::Call && is_register(read)) {
+            atexit.call_method1("unregister", (function,))?;
+            let (function, globals, name) = (function.clone(), self.globals.clone(), self.old.describe(former));
+            self.tx.journal.on_undo(move || {
+                globals
+                    .get_item(name)?
+                    .iter()
+                    .try_for_each(|new| atexit.call_method1("unregister", (new,)).map(drop))?;
+                register.call1((function,)).map(drop)
+            });
+        }
+        Ok(())
+    }
+
     /// `plan` says which members of a class are new.
     pub(super) fn define(&mut self, id: Id, reason: &str, plan: Option<&Plan<'py>>) -> Result<(), Error> {
         let (statement, name, former) = (&self.new[id], self.name_of(id), self.predecessor(id));
+        let code = self.begin(id, reason)?;
         let old =
             former.map_or(Product { layers: Vec::new(), is_linked: false }, |former| self.old_product(id, former));
         let old_binding = former.and_then(|former| self.update.old.facts[former].binding(name));
-        let code = self.begin(id, reason)?;
+        let old_result = former.and_then(|former| self.recorded(former, name));
+        self.unregister_at_exit(former, old_result.as_ref())?;
         let moment = Moment::now(self.py);
         let outcome = loaded::observe(&code, self.globals);
         let made = moment.made_since();
@@ -178,6 +212,17 @@ impl<'a, 'py> Pass<'a, 'py> {
             return Ok(self.note_bound(id, name, former, false)?);
         }
 
+        // What the decorators returned holds no trace of the definition, but is its next version all the same.
+        if let Some((before, after)) = old_result.zip(self.get(name)).filter(|_| !old.is_linked && !new.is_linked) {
+            let is_same_making =
+                former.is_some_and(|former| self.old[former].decorators().len() == statement.decorators().len());
+            // The collector does not list a dict of numbers. Such a one is fresh if only its name holds it.
+            let is_fresh = made.iter().flatten().any(|it| it.is(&after))
+                || after.is_instance_of::<PyDict>() && refcount(&after) == 2;
+            if is_same_making && is_fresh && self.tx.pairs.current(&before.get_type()).is(after.get_type()) {
+                self.tx.pair(&before, &after);
+            }
+        }
         if let Some(former) = former.filter(|_| !old.layers.is_empty() && !new.layers.is_empty()) {
             let (before, after) = (self.old[former].decorators(), statement.decorators());
             registration.has_moved = before != after;

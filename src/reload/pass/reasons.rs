@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::Pass;
 use crate::cpython::{Class, Obj, classes};
-use crate::reload::changes::{Effect, Reach};
+use crate::reload::changes::{Effect, Mark, Reach};
 use crate::reload::finder;
 use crate::reload::report::Action;
 use crate::reload::source::{Form, Id, Kind, Read, Statement, Usage, mangle};
@@ -113,6 +113,21 @@ impl<'a, 'py> Pass<'a, 'py> {
             return Some(direct(Effect::Value, name.clone(), self.is_gone(id, name)));
         }
         let root = root?;
+        // A class that was made anew has its own `__name__` and the like, whatever was carried over.
+        let sets_special = || {
+            self.new[id].uses.stores.iter().any(|path| {
+                path.starts_with(&read.path)
+                    && path.len() == read.path.len() + 1
+                    && path[read.path.len()].starts_with("__")
+            })
+        };
+        if changes
+            .resolve(Some(root.clone()), &read.path[1..])
+            .is_some_and(|it| changes.has(&it, Mark::Replaced, self.since))
+            && sets_special()
+        {
+            return Some(direct(Effect::Value, read.path.join("."), false));
+        }
         if let Some(effect) = changes.effect(root.clone(), &read.path[1..], read.usage, self.since) {
             let is_gone = root.cast::<PyModule>().is_ok_and(|it| {
                 read.path.get(1).is_some_and(|name| {
