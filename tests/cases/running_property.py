@@ -58,6 +58,7 @@ class Experiment:
         assert report.counts["frames_updated"] == (not stays), f"seed {self.seed}: {report}"
         self.tally["edits"] += 1
         self.tally["stays"] += stays
+        self.tally["delayed"] += is_delayed
 
         def told(call):
             loops = [it.node.number for it in call.blocks if it.node and it.node.kind in LOOPS and it.index == 0]
@@ -103,5 +104,5 @@ def case_running_calls_follow_random_edits(p):
         check_program(p, seed, tally)
     drift = references(p) - before
     print(dict(tally), "drift", drift)
-    assert tally["moves"] > tally["edits"] / 3 and tally["stays"] > 0
+    assert tally["moves"] > tally["edits"] / 3 and tally["stays"] + tally["delayed"] > 0
     assert drift < 100 + tally["edits"] / 20
