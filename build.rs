@@ -51,6 +51,7 @@ fn build() -> Result<()> {
     println!("cargo:rustc-link-lib=static:+whole-archive,-bundle=cpython");
     println!("cargo:rustc-link-lib=m");
     println!("cargo:rustc-link-lib=dl");
+    println!("cargo:rustc-link-arg-bins=-Wl,--wrap=pthread_exit");
     println!("cargo:rerun-if-changed=build/exports.list");
     println!("cargo:rustc-link-arg-bins=-Wl,--dynamic-list={}", std::path::absolute("build/exports.list")?.display());
     Ok(())

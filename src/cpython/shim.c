@@ -10,6 +10,15 @@
 #error "src/cpython/sys.rs describes CPython 3.13.5 with the GIL, and with no JIT or reference tracing"
 #endif
 
+/* The linker sends CPython's pthread_exit() here. It is called on a thread that wants the GIL while the
+   interpreter is ending, and would unwind the host's frames, whose destructors need the GIL. */
+_Noreturn void __wrap_pthread_exit(void *Py_UNUSED(result))
+{
+    for (;;) {
+        pause();
+    }
+}
+
 static void check(PyStatus status)
 {
     if (PyStatus_Exception(status)) {
