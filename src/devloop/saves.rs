@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
 use super::batch::{Batch, Batches, Settled};
 use super::restart::Message;
@@ -57,6 +58,16 @@ pub fn apply_for_ever(session: &'static Session, watcher: Arc<Watcher>) {
             Settled::Polling(_) => {}
         }
     }
+}
+
+/// This thread blocks every signal, and so would the threads and processes that new statements start from it.
+fn with_signals<'py, T>(py: Python<'py>, work: impl FnOnce() -> T) -> T {
+    let set_mask =
+        |mask: Bound<'py, PyAny>| py.import("_signal")?.call_method1("pthread_sigmask", (libc::SIG_SETMASK, mask));
+    let former = set_mask(PyTuple::empty(py).into_any());
+    let result = work();
+    let _ = former.and_then(set_mask);
+    result
 }
 
 impl Saves {
@@ -122,7 +133,7 @@ impl Saves {
                 .all(|it| it.version().bytes != *text && it.globals(py).is_none())
         };
         let ended: Vec<_> = texts.iter().filter(is_ended).map(|(file, _)| file.clone()).collect();
-        match reload::reload_texts(py, &texts, &options) {
+        match with_signals(py, || reload::reload_texts(py, &texts, &options)) {
             Ok(report) => self.succeeded(files, &ended, &report),
             Err(error) => self.failed(py, files, &error),
         }

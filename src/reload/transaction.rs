@@ -118,6 +118,9 @@ impl<'py> Transaction<'py> {
         section: &Exclusive,
         batch: Vec<(Arc<[u8]>, Module<'py>)>,
     ) -> Result<(Vec<Update<'py>>, Vec<Retired<'py>>), Error> {
+        // An adapter may let other threads finish something first.
+        self.adapters.begin(&mut self.report);
+        section.renew();
         let mut updates = Vec::new();
         for (bytes, module) in batch {
             let mut update = Update::edited(module, bytes, self.options.full)?;
@@ -137,7 +140,6 @@ impl<'py> Transaction<'py> {
             updates.push(update);
         }
         section.renew();
-        self.adapters.begin(&mut self.report);
 
         let mut edits = Vec::new();
         for update in &mut updates {

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from live import Live
 from project import until
-from watched import WORDS
+from watched import WORDS, ticker
 
 PARENT = """
     import multiprocessing, os, sys, time
@@ -69,3 +69,20 @@ def case_child_catches_up_with_a_save_that_its_parent_had_not_applied(p):
     )
     Live(p, "app.py")
     until(lambda: "caught up" in Path("stdout.log").read_text())
+
+
+def case_process_that_an_edit_starts_takes_signals(p):
+    live = ticker(p)
+    child = "import subprocess\nchild = subprocess.Popen(['sleep', '600'])\n"
+    child += "child.terminate()\nprint(child.wait(), 'ended')\n"
+    live.edit("words.py", "def", child + "def")
+    live.prints("-15 ended")
+
+
+def case_program_may_end_during_a_reload(p):
+    p.write("words", "import threading\nstarted = threading.Event()\n")
+    p.write("app", "import words\nprint('up')\nwords.started.wait()\nraise SystemExit(5)")
+    live = Live(p, "app.py")
+    live.prints("up")
+    live.edit("words.py", "Event()\n", "Event()\nstarted.set()\nwhile True: threading.Event().wait(0.001)\n")
+    assert live.process.wait(50) == 5

@@ -1,6 +1,7 @@
 """FastAPI and Starlette, over real HTTP."""
 
 import shutil
+import textwrap
 from pathlib import Path
 
 from watched import Watched
@@ -201,6 +202,14 @@ def case_new_start_up_code_needs_a_restart(p):
     warning = live.warns("api.py", "app = FastAPI(", "async def life(app): yield\napp = FastAPI(lifespan=life, ")
     assert warning["needs_restart"] and "start-up" in warning["message"], warning
     live.replies("/a", "one 2")
+
+
+def case_new_lifespan_dependency_needs_a_restart(p):
+    route = 'def {0}(): yield "{0}"\n@app.get("/{0}")\ndef get_{0}(it=Depends({0}, scope="lifespan")): return it\n'
+    live = serve(p, textwrap.dedent(API) + route.format("pool"))
+    live.apply("api.py", '"/pool"', '"/moved"')
+    live.replies("/moved", "pool")
+    assert live.warns("api.py", "# more\n", route.format("cache"))["needs_restart"]
 
 
 def case_bad_route_is_refused_whole(p):

@@ -99,7 +99,7 @@ def case_event_stream_survives(p):
     until(lambda: stream.readline() == b"data: w1\n")
 
 
-def check_load(live, route):
+def check_load(live, route, parameter):
     """Two clients keep one connection each through 200 edits of bodies and routes."""
     done, failures, replies = threading.Event(), [], []
 
@@ -119,8 +119,14 @@ def check_load(live, route):
     [it.start() for it in clients]
     try:
         for n in range(200):
-            # The busy endpoint is defined anew whenever its return annotation changes.
-            others = [["# more", route], ["): return", ") -> str: return"], [route, "# more"], [") -> str:", "):"], []]
+            # The busy endpoint itself gains and loses a parameter.
+            others = [
+                ["# more", route],
+                ["): return", f"{parameter}): return"],
+                [route, "# more"],
+                [f"{parameter}):", "):"],
+                [],
+            ]
             live.apply("api.py", f"v{n} ", f"v{n + 1} ", *others[n % 5])
             live.replies("/a", f"v{n + 1} ")
     finally:
@@ -131,12 +137,12 @@ def check_load(live, route):
 
 
 def case_load_fastapi(p):
-    check_load(serve(p, FASTAPI, *UVICORN), '@app.get("/b")\ndef b():\n    return "b"')
+    check_load(serve(p, FASTAPI, *UVICORN), '@app.get("/b")\ndef b():\n    return "b"', "n: int = 1")
 
 
 def case_load_flask(p):
-    check_load(serve(p, FLASK, *GUNICORN, "--threads", "2"), '@app.get("/b")\ndef b():\n    return "b"')
+    check_load(serve(p, FLASK, *GUNICORN, "--threads", "2"), '@app.get("/b")\ndef b():\n    return "b"', "n: int = 1")
 
 
 def case_load_django(p):
-    check_load(serve(p, DJANGO, *GUNICORN, "--threads", "2"), 'path("b", a),')
+    check_load(serve(p, DJANGO, *GUNICORN, "--threads", "2"), 'path("b", a),', ", n=1")

@@ -1,17 +1,28 @@
 """FastAPI: what it computes from endpoints, dependencies and models, and the OpenAPI schema."""
 
+import functools
+import math
 import sys
+import threading
+import time
 import typing
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from . import starlette
+from .base import Adapter, Reload, built_in
 from .ledger import Call
 from .rebuild import Rebuild
 from .routes import follow
 
 PARAMETERS = ("path_params", "query_params", "header_params", "cookie_params", "body_params")
 EVENTS = {"on_startup": 0, "on_shutdown": 0}
+# A request that is older, in seconds, is taken to be inside its endpoint, and is not waited for.
+YOUTH = 0.25
+PAUSE = 0.0005
+# The dependencies with `scope="lifespan"` that the application started with, and those that an edit has added.
+started_up: list[Any] = []
+not_started_up: list[Any] = []
 
 
 def classes_in(annotation: Any) -> Iterator[Any]:
@@ -23,6 +34,8 @@ def classes_in(annotation: Any) -> Iterator[Any]:
 
 def needs_of(dependant: Any) -> Iterator[Any]:
     yield dependant.call
+    if getattr(dependant, "scope", None) == "lifespan" and dependant.call not in started_up:
+        (not_started_up if built_in.current() else started_up).append(dependant.call)
     for name in PARAMETERS:
         for parameter in getattr(dependant, name):
             yield from classes_in(parameter.field_info.annotation)
@@ -59,6 +72,10 @@ class Router(starlette.Router):
 
     def close(self, rebuild: Rebuild) -> None:
         super().close(rebuild)
+        for call in rebuild.ledger.calls if not_started_up else ():
+            if any(it in not_started_up for it in call.inputs):
+                rebuild.needs_restart(call, "a new lifespan dependency is set up only when the application starts")
+        not_started_up.clear()
         router = getattr(rebuild.owner, "router", rebuild.owner)
         if hasattr(router, "_mark_routes_changed"):
             router._mark_routes_changed()
@@ -73,7 +90,46 @@ class Application(Router, starlette.Application):
         rebuild.owner.openapi_schema = None
 
 
+class Requests(Adapter):
+    """Lets new requests finish before a reload: one that has parsed the old parameters must call the old function."""
+
+    package = "fastapi"
+    order = -2
+
+    def __init__(self) -> None:
+        self.started: dict[int, float] = {}
+        self.is_draining = False
+
+    def begin(self, reload: Reload) -> None:
+        self.is_draining = True
+        try:
+            while time.monotonic() - max(list(self.started.values()), default=-math.inf) < YOUTH:
+                # Other threads run only while this one waits for a lock.
+                threading.Event().wait(PAUSE)
+        finally:
+            self.is_draining = False
+
+    def counted(self, serve: Any) -> Any:
+        import anyio
+
+        @functools.wraps(serve)
+        async def serve_and_count(app: Any, scope: Any, receive: Any, send: Any) -> None:
+            if scope["type"] == "http" and "router" not in scope:
+                while self.is_draining:
+                    await anyio.sleep(PAUSE)
+                self.started[id(scope)] = time.monotonic()
+            try:
+                await serve(app, scope, receive, send)
+            finally:
+                self.started.pop(id(scope), None)
+
+        return serve_and_count
+
+
 def install(fastapi: Any) -> None:
+    requests = Requests()
+    fastapi.FastAPI.__call__ = requests.counted(fastapi.FastAPI.__call__)
+    built_in.add(requests)
     if hasattr(fastapi.APIRouter, "frontend"):
         Router.roots["_low_priority_routes"] = Application.roots["router._low_priority_routes"] = 0
     methods = "add_api_route add_api_websocket_route include_router add_event_handler"

@@ -27,6 +27,12 @@ def is_of_fastapi(module: str) -> bool:
     return module.startswith("fastapi.")
 
 
+def default_of(field: Any, values: dict[str, Any]) -> Any:
+    if getattr(field, "default_factory_takes_validated_data", False):
+        return field.default_factory(dict(values))
+    return field.get_default(call_default_factory=True)
+
+
 def is_same(one: Any, other: Any) -> bool:
     return one is other or type(one) is type(other) and (one == other) is True
 
@@ -117,7 +123,7 @@ class Models(Adapter):
                         lacking.add((cls, name))
                     else:
                         values.pop(name, None)
-                        values[name] = field.get_default(call_default_factory=True, validated_data=dict(values))
+                        values[name] = default_of(field, values)
             self.fill_private(instance)
         for cls, name in lacking:
             path, line = place_of(cls) or (None, None)
