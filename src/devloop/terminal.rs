@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
+use rustc_hash::FxHashSet;
 use serde_json::{Value, json};
 
 use super::Settings;
@@ -162,12 +163,13 @@ fn summary(report: &Report) -> String {
         ("added", &[Action::Added]),
         ("removed", &[Action::Removed]),
     ];
+    let members = report.decisions.iter().filter(|it| it.action != Action::Kept && !it.statement.contains(['(', ' ']));
+    let classes: FxHashSet<_> = members.filter_map(|it| Some(it.statement.rsplit_once('.')?.0)).collect();
     let part = |(verb, actions): (&str, &[Action])| {
         // What only followed in other modules, and a class beside its own member, would crowd out the edit.
         let own: Vec<_> =
             report.statements(actions).into_iter().filter(|it| report.modules.contains(&it.module)).collect();
-        let is_named_by_member =
-            |name: &str| own.iter().any(|it| it.statement.strip_prefix(name).is_some_and(|rest| rest.starts_with('.')));
+        let is_named_by_member = |name: &str| classes.contains(name);
         let names: Vec<_> =
             own.iter().map(|it| it.statement.clone()).filter(|name| !is_named_by_member(name)).collect();
         (!names.is_empty()).then(|| format!("{verb} {}", shortened(names)))

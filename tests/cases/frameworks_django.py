@@ -140,6 +140,7 @@ def case_settings(p):
     live.replies("/shop/a", "howdy")
     warning = live.warns("site1/settings.py", '["shop"]', '["shop", "django.contrib.humanize"]')
     assert warning["needs_restart"] and "INSTALLED_APPS" in warning["message"], warning
+    assert live.warns("site1/settings.py", "GREETING", "A_LIBRARY = {}\nGREETING")["needs_restart"]
 
 
 def case_receiver_is_connected_once(p):

@@ -1,9 +1,13 @@
 """Django: URL tables, settings and models."""
 
 import ast
+import inspect
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+
+import hot
 
 from .base import MISSING, RESTART, Adapter, Refusal, Reload, built_in, loaded
 from .tables import TableModels
@@ -115,6 +119,22 @@ class Settings(Adapter):
             value = getattr(module, name, getattr(global_settings, name, MISSING))
             delattr(settings, name) if value is MISSING else setattr(settings, name, value)
             setting_changed.send(type(settings._wrapped), setting=name, value=getattr(settings, name, None), enter=True)
+            if not hasattr(global_settings, name) and not is_read_by_the_program(name, module):
+                message = (
+                    f"the program's own code does not read `{name}`, and a library that does may keep the old value"
+                )
+                # A new plain value is more often one that the program is about to use.
+                needs_restart = name in before or isinstance(value, dict)
+                line = line_of(name, module, report)
+                hint = "restart the program if the setting is a library's"
+                report.warn(message, hint, path=module.__file__, line=line, needs_restart=needs_restart)
+
+
+def is_read_by_the_program(name: str, settings: Any) -> bool:
+    modules = (it for it in list(sys.modules.values()) if it is not settings)
+    files = (inspect.getattr_static(it, "__file__", None) for it in modules)
+    own = (Path(file) for file in files if isinstance(file, str) and file.endswith(".py") and hot.is_own_file(file))
+    return any(file.is_file() and name.encode() in file.read_bytes() for file in own)
 
 
 def line_of(name: str, module: Any, report: Any) -> int:
