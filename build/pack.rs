@@ -19,11 +19,13 @@ enum Part {
 fn part_of(path: &Path) -> Part {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let is_test_module = ["_test", "xx", "_xxtest", "_ctypes_test"].iter().any(|start| name.starts_with(start));
+    let is_in_test_package =
+        ["lib/python3.13/test", "lib/python3.13/idlelib/idle_test"].iter().any(|it| path.starts_with(it));
     if path.starts_with("lib/python3.13/site-packages") {
         Part::Site
-    } else if path.starts_with("lib/python3.13/test") || is_test_module && name.ends_with(".so") {
+    } else if is_in_test_package || is_test_module && name.ends_with(".so") {
         Part::Tests
-    } else if name.ends_with(".a") || name.ends_with(".o") || path.starts_with("lib/python3.13/idlelib/idle_test") {
+    } else if name.ends_with(".a") || name.ends_with(".o") {
         Part::Unused
     } else if path.starts_with("lib/python3.13") || path.starts_with("include") {
         Part::Runtime

@@ -13,8 +13,11 @@ const NEAR_THE_PATCHES: &str = "-j0 -W test_gc test_dict test_set test_weakref t
 
 fn main() -> io::Result<ExitCode> {
     let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+    // test_external_inspection looks for the interpreter among a process's files by this name.
+    let program = home.path().join("python");
+    fs::hard_link(PROGRAM, &program)?;
     let python = || {
-        let mut command = Command::new(PROGRAM);
+        let mut command = Command::new(&program);
         // The suite expects the settings of a Python that nobody has configured.
         for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PYTHON")) {
             command.env_remove(name);

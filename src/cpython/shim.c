@@ -38,7 +38,12 @@ void dp_initialize(int argc, char *const *argv, const char *home, const char *ex
     PyConfig config;
     PyConfig_InitPythonConfig(&config);
     check(PyConfig_SetBytesArgv(&config, argc, argv));
-    check(PyConfig_SetBytesString(&config, &config.home, home));
+    check(PyConfig_SetBytesString(&config, &config.prefix, home));
+    check(PyConfig_SetBytesString(&config, &config.exec_prefix, home));
+    /* PYTHONHOME would name another Python's library. Overriding it also turns off ._pth files. */
+    if (getenv("PYTHONHOME") != NULL) {
+        check(PyConfig_SetBytesString(&config, &config.home, home));
+    }
     check(PyConfig_SetBytesString(&config, &config.base_executable, executable));
     check(Py_InitializeFromConfig(&config));
     PyConfig_Clear(&config);
