@@ -9,16 +9,15 @@ from pathlib import Path
 class Node:
     """Holds nine references: eight other nodes, and its class."""
 
-    def link(self, others: list["Node"]) -> None:
-        self.a, self.b, self.c, self.d, self.e, self.f, self.g, self.h = others
+    def __init__(self, others: list["Node"]) -> None:
+        self.a, self.b, self.c, self.d, self.e, self.f, self.g, self.h = others or [self] * 8
 
 
 def build(instances: int) -> list[Node]:
     gc.disable()
-    nodes = [Node() for _ in range(instances)]
-    for index, node in enumerate(nodes):
-        start = min(index + 1, instances - 8)
-        node.link(nodes[start : start + 8])
+    nodes = [Node([]) for _ in range(min(instances, 8))]
+    for _ in range(instances - 8):
+        nodes.append(Node(nodes[-8:]))
     gc.collect()
     gc.enable()
     return nodes

@@ -13,11 +13,9 @@ KEYS = 1000
 
 def remap(nodes: list[Node]) -> float:
     places = range(9, len(nodes), len(nodes) // KEYS)[:KEYS]
-    pairs = [(nodes[place], Node()) for place in places]
+    pairs = [(nodes[place], Node(nodes[place - 8 : place])) for place in places]
     took = cpu_ms(lambda: gc.remap(pairs))  # type: ignore[attr-defined]
-    assert all(nodes[place] is nodes[place - 1].a is new for place, (_, new) in zip(places, pairs, strict=True))
-    for place in places:
-        nodes[place].link(nodes[place + 1 : place + 9])
+    assert all(nodes[place] is nodes[place + 1].h is new for place, (_, new) in zip(places, pairs, strict=True))
     return took
 
 

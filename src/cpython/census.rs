@@ -4,6 +4,7 @@ use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 use pyo3::types::PyList;
 
+use super::filter::Filter;
 use super::traverse::{any_child, any_child_of_container, is_container};
 use super::{AddrSet, Obj, own, sys, type_of};
 
@@ -43,44 +44,6 @@ pub struct Census<'py> {
     pub unfinished: Vec<Obj<'py>>,
 }
 
-/// A set of addresses behind a bitmap that is small enough to stay in the cache.
-struct Filter<'a> {
-    bits: Vec<u64>,
-    shift: u32,
-    exact: &'a AddrSet,
-}
-
-impl<'a> Filter<'a> {
-    fn new(exact: &'a AddrSet) -> Self {
-        let size = (exact.len() * 128).next_power_of_two().clamp(1 << 12, 1 << 24);
-        let mut filter = Self { bits: vec![0; size / 64], shift: 64 - size.trailing_zeros(), exact };
-        for &address in exact {
-            let bit = filter.bit(address);
-            filter.bits[bit / 64] |= 1 << (bit % 64);
-        }
-        filter
-    }
-
-    #[inline(always)]
-    fn bit(&self, address: usize) -> usize {
-        address.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> self.shift
-    }
-
-    #[inline(always)]
-    fn has<T>(&self, pointer: *mut T) -> bool {
-        let bit = self.bit(pointer as usize);
-        // SAFETY: `shift` leaves fewer than `64 * bits.len()` values.
-        let word = unsafe { self.bits.get_unchecked(bit / 64) };
-        word & (1 << (bit % 64)) != 0 && self.has_exactly(pointer as usize)
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn has_exactly(&self, address: usize) -> bool {
-        self.exact.contains(&address)
-    }
-}
-
 /// How far to look into each part of a key that hashes by value: an instance, its dict, and an instance held there.
 const KEY_DEPTH: u32 = 3;
 /// A key with more parts than this is rehashed without a further look.
@@ -106,16 +69,18 @@ impl Walk<'_, '_> {
         // SAFETY: `object` is a live container, and each cast follows a test of its type.
         unsafe {
             let class = type_of(object);
-            let targets = &self.held;
-            let holds = !targets.exact.is_empty() && any_child_of_container(object, |child| targets.has(child));
-            if holds {
+            if !self.held.is_empty() && any_child_of_container(object, self.held.test()) {
                 self.found.holders.push(own(self.py, object));
             }
             if self.classes.has(class) {
                 self.found.instances.push(own(self.py, object));
             }
-            // Most of a heap is instances of plain classes, which need no more tests.
-            if (*class).tp_basicsize as usize > size_of::<PyObject>() {
+            // Most of a heap is plain instances, sequences and dicts of names, which need no more tests.
+            let flags = (*class).tp_flags;
+            let is_plain = (*class).tp_basicsize as usize <= size_of::<PyObject>()
+                || flags & (ffi::Py_TPFLAGS_LIST_SUBCLASS | ffi::Py_TPFLAGS_TUPLE_SUBCLASS) != 0
+                || flags & ffi::Py_TPFLAGS_DICT_SUBCLASS != 0 && sys::dp_has_general_keys(object) == 0;
+            if !is_plain {
                 self.inspect_builtin(object);
             }
         }
@@ -127,9 +92,6 @@ impl Walk<'_, '_> {
             let class = type_of(object);
             let flags = (*class).tp_flags;
             let (py, is) = (self.py, |other: *mut sys::PyTypeObject| class == other);
-            if flags & (ffi::Py_TPFLAGS_LIST_SUBCLASS | ffi::Py_TPFLAGS_TUPLE_SUBCLASS) != 0 {
-                return;
-            }
             if flags & ffi::Py_TPFLAGS_TYPE_SUBCLASS != 0 {
                 let (mro, bases) =
                     ((*object.cast::<sys::PyTypeObject>()).tp_mro, (*object.cast::<sys::PyTypeObject>()).tp_bases);
@@ -170,9 +132,7 @@ impl Walk<'_, '_> {
             let (mut position, mut key, mut hash) = (0, std::ptr::null_mut(), 0);
             let none = std::ptr::null_mut();
             if (*type_of(object)).tp_flags & ffi::Py_TPFLAGS_DICT_SUBCLASS != 0 {
-                while sys::dp_has_general_keys(object) != 0
-                    && sys::_PyDict_Next(object, &mut position, &mut key, none, &mut hash) != 0
-                {
+                while sys::_PyDict_Next(object, &mut position, &mut key, none, &mut hash) != 0 {
                     if self.is_suspect(key) {
                         return true;
                     }

@@ -12,6 +12,7 @@ pub mod classes;
 pub mod events;
 pub mod extras;
 pub mod files;
+mod filter;
 pub mod flow;
 pub mod frames;
 pub mod functions;

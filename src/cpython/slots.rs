@@ -4,6 +4,7 @@ use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyFrozenSet, PyList, PySet, PyTuple, PyType};
 
+use super::filter::Filter;
 use super::traverse::{self, Slot};
 use super::{AddrMap, AddrSet, Class, Obj, addr, classes, fields, frames, is_exactly, is_subtype, sys};
 
@@ -159,12 +160,13 @@ impl<'py> Rewriter<'py> {
             // SAFETY: no thread has run since the frames were read.
             unsafe { self.write(slot, place) };
         }
+        let olds = self.redirects.keys().copied().collect();
+        let olds = Filter::new(&olds);
         for holder in holders.iter().map(Some).chain([None]) {
-            let is_old = |child| self.redirects.contains_key(&(child as usize));
             let mut wrote = false;
             // SAFETY: `holder` is a live container, and writing frees nothing, so its slots stay put.
             unsafe {
-                for slot in traverse::slots(holder.map(Bound::as_ptr), &is_old) {
+                for slot in traverse::slots(holder.map(Bound::as_ptr), olds.test()) {
                     wrote |= self.write(slot, holder.map_or(Place::Field, |holder| place_in(holder, slot)));
                 }
                 if let Some(holder) = holder.filter(|_| wrote) {
@@ -185,7 +187,7 @@ impl<'py> Rewriter<'py> {
         let mut slots: Vec<Slot> = frames::running_slots(py).into_iter().map(|(slot, _)| slot).collect();
         for holder in self.holders.iter().map(Some).chain([None]) {
             // SAFETY: `holder` is a live container.
-            slots.extend(unsafe { traverse::slots(holder.map(Bound::as_ptr), &is_new) });
+            slots.extend(unsafe { traverse::slots(holder.map(Bound::as_ptr), is_new) });
         }
         for slot in slots {
             let Some(old) = self.journal.remove(&(slot as usize)) else { continue };

@@ -46,41 +46,41 @@ pub unsafe fn any_child(object: *mut PyObject, test: impl FnMut(*mut PyObject) -
 
 /// The layout that `Py_VISIT_SLOT` expects of a visitor's state.
 #[repr(C)]
-struct SlotVisitor<'a> {
+struct SlotVisitor<F> {
     take_slot: unsafe extern "C" fn(Slot, *mut c_void) -> c_int,
-    wanted: &'a dyn Fn(*mut PyObject) -> bool,
     found: Vec<Slot>,
+    wanted: F,
 }
 
-unsafe extern "C" fn ask_for_slot(child: *mut PyObject, visitor: *mut c_void) -> c_int {
+unsafe extern "C" fn ask_for_slot<F: Fn(*mut PyObject) -> bool>(child: *mut PyObject, visitor: *mut c_void) -> c_int {
     // SAFETY: `visitor` is the state that `slots` passed.
-    let wanted = unsafe { (*visitor.cast::<SlotVisitor>()).wanted };
+    let wanted = unsafe { &(*visitor.cast::<SlotVisitor<F>>()).wanted };
     if wanted(child) { sys::_Py_VISIT_WANTS_SLOT as c_int } else { 0 }
 }
 
-unsafe extern "C" fn take_slot(slot: Slot, visitor: *mut c_void) -> c_int {
+unsafe extern "C" fn take_slot<F>(slot: Slot, visitor: *mut c_void) -> c_int {
     // A slot between this frame and the visitor's is a local copy in some `tp_traverse`.
     let here = 0u8;
     if !(&raw const here as usize..visitor as usize).contains(&(slot as usize)) {
         // SAFETY: `visitor` is the state that `slots` passed.
-        unsafe { (*visitor.cast::<SlotVisitor>()).found.push(slot) };
+        unsafe { (*visitor.cast::<SlotVisitor<F>>()).found.push(slot) };
     }
     0
 }
 
 /// The writable fields whose content is `wanted`: those of `holder`, or else the interpreter's own.
-pub unsafe fn slots(holder: Option<*mut PyObject>, wanted: &dyn Fn(*mut PyObject) -> bool) -> Vec<Slot> {
-    let mut visitor = SlotVisitor { take_slot, wanted, found: Vec::new() };
+pub unsafe fn slots<F: Fn(*mut PyObject) -> bool>(holder: Option<*mut PyObject>, wanted: F) -> Vec<Slot> {
+    let mut visitor = SlotVisitor { take_slot: take_slot::<F>, wanted, found: Vec::new() };
     let state = (&raw mut visitor).cast();
     // SAFETY: the caller vouches for `holder`, and `state` is what `ask_for_slot` expects.
     unsafe {
         match holder {
             Some(holder) => {
-                traverse(holder, ask_for_slot, state);
+                traverse(holder, ask_for_slot::<F>, state);
                 // An object changes class in `instances`, which knows about layouts.
                 visitor.found.retain(|&slot| slot.cast() != &raw mut (*holder).ob_type);
             }
-            None => drop(sys::dp_visit_roots(Some(ask_for_slot), state)),
+            None => drop(sys::dp_visit_roots(Some(ask_for_slot::<F>), state)),
         }
     }
     visitor.found
