@@ -279,6 +279,7 @@ def case_module_loop_and_what_follows_it(p):
             ).warnings
         elif n == 1:
             assert not p.edit(m, '"old"', '"new"', "K = 10", "K = 100").warnings
+            assert p.edit(m, "_ in 'a'", "_ in 'b'").changed == ["m.for n in range(4):"]
         elif n == 2:
             assert not p.edit(m, "def after", "END = len(out)\ndef after").warnings
 
@@ -325,3 +326,23 @@ def case_old_code_and_dropped_variables_are_freed(p):
     hot.reload(m)
     gc.collect()
     assert made[0]() is None and old() is None
+
+
+def case_module_loop_follows_a_comment(p):
+    p.write("m", "import __main__\nfor n in range(2):\n    __main__.between(n)\n")
+
+    def between(n):
+        lines.append(sys._getframe(1).f_lineno)
+        assert n or not p.edit(sys.modules["m"], "(2):", "(2):\n    # why").warnings
+
+    lines, sys.modules["__main__"].between = [], between
+    __import__("m")
+    assert lines == [3, 4]
+
+
+def case_module_loop_removed(p):
+    p.write("m", "import __main__\nout = []\nfor n in range(2):\n    out.append(__main__.between(n))\n")
+    loop = "for n in range(2):\n    out.append(__main__.between(n))\n"
+    sys.modules["__main__"].between = lambda n: n or p.edit(sys.modules["m"], loop, "")
+    report, last = __import__("m").out
+    assert last == 1 and warned(report, "old text")

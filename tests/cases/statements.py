@@ -347,3 +347,8 @@ def case_reload_inside_a_reload_is_refused(p):
     assert "already running" in str(p.refused())
     with raises(TypeError):
         hot.reload("m")
+
+
+def case_names_that_only_hold_a_definition_are_not_stale(p):
+    m = p.load("m", "def f(): return 1\nheld, made = f, object()\n")
+    assert not p.edit(m, "f()", "f(n=0)").warnings and m.held is m.f

@@ -10,6 +10,7 @@ use crate::reload::loaded::{self, Observer, Run};
 use crate::reload::module::{Known, Module};
 use crate::reload::report::Error;
 use crate::reload::source::body::Body;
+use crate::reload::source::{Kind, Outline};
 use crate::reload::update::Update;
 
 /// The module's new text as one code object, made of the code objects that its functions have.
@@ -26,6 +27,14 @@ pub fn compile<'py>(update: &Update<'py>, old: &Obj<'py>) -> Result<Obj<'py>, Er
 pub fn is_done(known: &Known, body: &Body, node: usize) -> bool {
     let (line, column) = body[node].start;
     known.outline.statement_at(line, Some(column)).is_some_and(|id| known.facts[id].state == State::Ran)
+}
+
+/// Whether the module is in a loop, and that or what follows it is no longer as in `origin`, the text that its frame runs.
+pub fn loop_has_other_text(known: &Known, origin: &Outline) -> bool {
+    let running = known.facts.iter().enumerate().rfind(|(_, fact)| fact.state == State::Running);
+    running.and_then(|(id, fact)| Some((&known.outline[id], &origin[fact.origin?]))).is_some_and(|(new, old)| {
+        matches!(old.kind, Kind::Loop) && known.outline.text[new.span.start..] != origin.text[old.span.start..]
+    })
 }
 
 /// Shifts the lines of a frame's code so that the statement which it is executing is where it is in the new text.

@@ -13,7 +13,7 @@ use crate::cpython::functions::{self, Lines};
 use crate::cpython::moving::{self, Activation};
 use crate::cpython::{AddrMap, Obj, addr, weakrefs};
 use crate::reload::loaded;
-use crate::reload::report::{Error, Place, Warning};
+use crate::reload::report::{Action, Decision, Error, Place, Warning};
 use crate::reload::source::Outline;
 use crate::reload::source::body::Body;
 use crate::reload::transaction::Transaction;
@@ -55,7 +55,7 @@ fn chart_of(code: &Obj, outline: &Outline) -> PyResult<Option<Chart>> {
 
 impl<'py> Transaction<'py> {
     pub fn plan_moves(&mut self, updates: &[Update<'py>]) -> Result<(), Error> {
-        for mut stale in self.stale_code()? {
+        for stale in self.stale_code()? {
             let globals = stale.calls[0].globals.clone();
             let Some(update) = updates
                 .iter()
@@ -64,7 +64,6 @@ impl<'py> Transaction<'py> {
                 continue;
             };
             if functions::name_of(&stale.old) != "<module>" {
-                stale.calls.dedup_by_key(|call| call.id);
                 self.plan_one(update, stale, false)?;
             }
         }
@@ -124,11 +123,8 @@ impl<'py> Transaction<'py> {
             .collect();
         let earlier = super::move_of(old);
         let has_edits = self.plans.unreached.iter().any(|(globals, _)| globals.is(&update.module.globals));
-        let is_in_loop = update.old.facts.iter().zip(&update.new.statements).any(|(fact, it)| {
-            fact.state == crate::reload::facts::State::Running && matches!(it.kind, crate::reload::source::Kind::Loop)
-        });
         let is_paused = calls.iter().any(|it| self.is_paused(it));
-        if !calls.is_empty() && (earlier.is_some() || is_paused || has_edits && is_in_loop) {
+        if !calls.is_empty() && (earlier.is_some() || is_paused || modules::loop_has_other_text(&update.old, origin)) {
             let chart = match earlier {
                 Some(earlier) => earlier.chart.clone(),
                 None => loaded::with_own_lines(old, || chart_of(old, origin))?.map(Arc::new),
@@ -142,7 +138,16 @@ impl<'py> Transaction<'py> {
                 generators: Vec::new(),
             };
             if self.plan_one(update, stale, true)? {
-                self.plans.unreached.retain(|(globals, _)| !globals.is(&update.module.globals));
+                let taken: Vec<_> =
+                    self.plans.unreached.extract_if(.., |(globals, _)| globals.is(&update.module.globals)).collect();
+                let is_taken = |it: &&mut Decision| {
+                    it.action == Action::Kept
+                        && taken.iter().any(|(_, warning)| warning.place.as_ref() == Some(&it.place))
+                };
+                for decision in self.report.decisions.iter_mut().filter(is_taken) {
+                    (decision.action, decision.reason) =
+                        (Action::Swapped, "the running module goes on in the new code".into());
+                }
             }
         }
         modules::follow_running_line(&update.old, old, &mut self.journal);

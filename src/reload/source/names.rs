@@ -43,6 +43,11 @@ pub fn dotted(expression: &Expr) -> Option<Vec<String>> {
     Some(path)
 }
 
+/// As a target, one takes its value apart.
+fn is_display(expression: &Expr) -> bool {
+    expression.is_tuple_expr() || expression.is_list_expr()
+}
+
 #[derive(Default)]
 pub struct Collector {
     pub uses: Uses,
@@ -162,7 +167,7 @@ impl<'a> Visitor<'a> for Collector {
             Stmt::Assign(assignment) => {
                 self.read(
                     &assignment.value,
-                    if assignment.targets.iter().all(Expr::is_name_expr) || assignment.value.is_name_expr() {
+                    if assignment.targets.iter().all(|it| !is_display(it) || is_display(&assignment.value)) {
                         Usage::Hold
                     } else {
                         Usage::Derive
