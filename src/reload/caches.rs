@@ -13,7 +13,7 @@ use super::transaction::Transaction;
 use super::update::Update;
 use super::{bindings, finder, swap};
 use crate::cpython::functions::{self, Lines};
-use crate::cpython::{AddrSet, Obj, addr, classes, instances, referents, weakrefs};
+use crate::cpython::{AddrSet, Class, Obj, addr, classes, instances, referents, weakrefs};
 
 /// Weak references to the `functools.lru_cache` wrappers.
 static CACHES: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
@@ -113,6 +113,22 @@ impl<'py> Transaction<'py> {
                     format!("`{name}` keeps the objects in its cache, though it uses `{used}`, which changed");
                 self.report.warn(place, message, "call its cache_clear(), or edit it", false);
             }
+        }
+    }
+
+    /// Finds the classes whose hash may be computed from a changed value, or from attributes that are about to be set.
+    pub fn find_rehashed_classes(&mut self) {
+        let own_hash = |class: &Class<'py>| classes::lookup(class, "__hash__").filter(functions::is_function);
+        let reshaped = classes::with_descendants(self.reshapings.iter().map(|it| it.class.clone()));
+        self.rehashed.extend(reshaped.into_iter().filter(|it| own_hash(it).is_some()));
+        // A class attribute matters only to its own class, which has been looked at already.
+        if self.changes.has_any_global() {
+            let uses_change = |class: &Class<'py>| {
+                own_hash(class).is_some_and(|hash| self.changes.used_by(&hash, Some(class), Reach::Values, 0).is_some())
+            };
+            let found: Vec<_> =
+                classes::all_classes(self.py).into_iter().filter(|it| !self.pairs.has(it) && uses_change(it)).collect();
+            self.rehashed.extend(found);
         }
     }
 

@@ -93,6 +93,10 @@ impl<'py> Changes<'py> {
         !self.values.is_empty()
     }
 
+    pub fn has_any_global(&self) -> bool {
+        self.alive.iter().any(|it| it.is_instance_of::<pyo3::types::PyDict>() && self.values_of(it, 0).next().is_some())
+    }
+
     pub fn mark(&mut self, object: &Obj<'py>, mark: Mark) {
         self.epoch += 1;
         self.marks.insert((addr(object), mark), self.epoch);

@@ -158,6 +158,7 @@ impl<'py> Transaction<'py> {
         section.renew();
         self.clear_edited_caches();
         self.clear_dependent_caches();
+        self.find_rehashed_classes();
         let removed: Vec<_> = self.removed_objects.iter().map(|(object, _)| object.clone()).collect();
         registries::carry_dispatch_tables(&self.pairs, &removed)?;
         self.plan_moves(&updates)?;

@@ -167,3 +167,21 @@ def case_new_statement_finds_instances_up_to_date(p):
     assert held[0] is m.config and type(m.config) is m.Config and not hasattr(m.worlds[0], "extra")
     assert not p.edit(m, " / 0", "").warnings
     assert (m.PORT, m.TOTAL, m.log) == (80, 200, [2] * 100) and held[0] is m.config
+
+
+def case_hash_follows_another_module_and_the_hook(p):
+    config = p.load("config", "SALT = 1\n")
+    m = p.load(
+        "m",
+        """
+        import config
+        class K:
+            def __init__(self, n): self.n = n
+            def __hash__(self): return self.n * config.SALT
+    """,
+    )
+    keys = {m.K(n) for n in range(50)}
+    p.edit(config, "1", "977")
+    assert all(key in keys for key in list(keys))
+    p.edit(m, "    def __hash__", "    def __reload__(self): self.n += 13\n    def __hash__")
+    assert all(key in keys for key in list(keys))
