@@ -87,6 +87,12 @@ def case_logpoints(p):
     c.finish("{n} is 2, <error: ZeroDivisionError")
 
 
+def case_logs_keep_their_place_among_what_is_printed(p):
+    c = debug(p, "for n in range(300):\n    print('printed', n)\n", {"line": 2, "logMessage": "logged {n}"})
+    c.finish("printed 299\n")
+    assert c.output == "".join(f"logged {n}\nprinted {n}\n" for n in range(300))
+
+
 @each_backend
 def case_function_breakpoints(p):
     def configure(c):

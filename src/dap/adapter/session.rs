@@ -296,7 +296,10 @@ impl Session {
                 }
                 _ => {}
             },
-            Message::Request(_) => {}
+            // The server only ever asks whether all before this has been passed on.
+            Message::Request(request) => {
+                self.server().into_iter().for_each(|server| server.respond(&request, Ok(Value::Null)))
+            }
         }
     }
 

@@ -48,6 +48,8 @@ impl<T: Clone + PartialEq> Numbered<T> {
 pub struct Editor {
     pub client: Peer,
     pub is_debugging: bool,
+    /// Whether the client is our own adapter, which started the program.
+    pub is_launched: bool,
     pub takes_invalidations: bool,
     pub first_column: usize,
     first_line: u32,
@@ -83,7 +85,7 @@ impl PathMapping {
 }
 
 impl Editor {
-    pub fn new(client: Peer, abilities: &Client, debugging: &Debugging) -> Self {
+    pub fn new(client: Peer, abilities: &Client, debugging: &Debugging, is_launched: bool) -> Self {
         let mut mappings = debugging.path_mappings.clone();
         for PathMapping { remote_root, .. } in &mut mappings {
             *remote_root = std::path::absolute(&remote_root).unwrap_or_default();
@@ -91,6 +93,7 @@ impl Editor {
         Self {
             client,
             is_debugging: !debugging.no_debug,
+            is_launched,
             takes_invalidations: abilities.supports_invalidated_event,
             first_column: abilities.columns_start_at1.unwrap_or(true).into(),
             first_line: abilities.lines_start_at1.unwrap_or(true).into(),

@@ -66,7 +66,12 @@ impl Editor {
                     }),
                 );
             }
-            Event::Log(text) | Event::Notice(text) => self.client.tell(&text),
+            Event::Log(text) | Event::Notice(text) => {
+                self.client.tell(&text);
+                if self.is_launched {
+                    super::network::await_relay(&self.client);
+                }
+            }
             Event::BreakpointChanged(status) => {
                 self.client.event("breakpoint", json!({"reason": "changed", "breakpoint": self.breakpoint(&status)}));
             }

@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Condvar, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
@@ -20,6 +20,7 @@ use crate::debug::lock;
 
 /// A client on a port that reads nothing for this long is dropped, since the program waits meanwhile.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+const RELAY_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Socket(Arc<OwnedFd>);
@@ -69,6 +70,16 @@ fn leave_sockets() {
     }
 }
 
+/// The number of the last request of ours that was answered.
+static ANSWERED: (Mutex<i64>, Condvar) = (Mutex::new(0), Condvar::new());
+
+/// Waits until the adapter has passed on all that it has been sent. The program's output reaches it
+/// by another way, and would otherwise overtake.
+pub fn await_relay(adapter: &Peer) {
+    let seq = adapter.request("dapper/relayed", &serde_json::json!({}));
+    drop(ANSWERED.1.wait_timeout_while(lock(&ANSWERED.0), RELAY_PATIENCE, |answered| *answered < seq));
+}
+
 pub enum Input {
     Request(Socket, Peer, Request),
     Closed(Socket),
@@ -98,9 +109,16 @@ impl Connection {
     fn read(&mut self, inbox: &SyncSender<Input>) -> Option<()> {
         let is_open = self.decoder.fill(&self.socket);
         while let Some(message) = self.decoder.take().ok()? {
-            if let Message::Request(request) = message {
-                self.deadline = None;
-                inbox.send(Input::Request(self.socket.clone(), self.client.clone(), request)).ok()?;
+            match message {
+                Message::Request(request) => {
+                    self.deadline = None;
+                    inbox.send(Input::Request(self.socket.clone(), self.client.clone(), request)).ok()?;
+                }
+                Message::Response { request_seq, .. } => {
+                    *lock(&ANSWERED.0) = request_seq;
+                    ANSWERED.1.notify_all();
+                }
+                Message::Event { .. } => {}
             }
         }
         is_open.then_some(())

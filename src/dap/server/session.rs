@@ -154,7 +154,7 @@ impl Sessions {
         if editor().is_some() {
             return Err("Another client is attached to the program: disconnect it first".into());
         }
-        let editor = Arc::new(Editor::new(client.clone(), abilities, &debugging));
+        let editor = Arc::new(Editor::new(client.clone(), abilities, &debugging, self.is_launched));
         if let Some(settings) = debugging.dev_loop() {
             crate::devloop::start(py, settings)?;
         }
