@@ -35,6 +35,7 @@ class _Status(TypedDict):
     attached: bool
     backend: Literal["monitoring", "eval_frame", "tracing"] | None
     counters: dict[str, int]
+    applies_saves: bool
 
 class _Event(TypedDict):
     timestamp: float

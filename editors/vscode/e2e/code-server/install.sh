@@ -15,7 +15,7 @@ npm ci --ignore-scripts --no-audit --no-fund
     for module in node-pty native-watchdog @vscode/spdlog; do
         "$modules/.bin/node-gyp" rebuild --silent --directory "node_modules/$module"
     done
-    # The other built-in extensions slow the start, and some send telemetry even with --disable-telemetry.
-    find extensions -mindepth 1 -maxdepth 1 ! -name python ! -name json ! -name log ! -name 'theme-*' -exec rm -r {} +
+    # Built-in extensions with code slow the start, and some send telemetry even with --disable-telemetry.
+    grep -l '"main":' extensions/*/package.json | xargs dirname | xargs rm -r
 )
 cp package-lock.json "$modules/.installed"
