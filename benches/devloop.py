@@ -4,6 +4,7 @@ import contextlib
 import functools
 import http.client
 import os
+import shutil
 import signal
 import socket
 import statistics
@@ -64,6 +65,7 @@ def await_reply(port: int, path: str, text: str) -> None:
 def server(command: list[str], source: str) -> Iterator[tuple[int, int]]:
     """Give the process's number and its port."""
     Path("api.py").write_text(source)
+    shutil.rmtree("__pycache__", ignore_errors=True)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -1,6 +1,7 @@
 """Which saves are seen, and which of them go in together."""
 
 import os
+import py_compile
 import shutil
 import subprocess
 import sys
@@ -200,3 +201,14 @@ def case_file_that_was_only_run_needs_a_restart(p):
     live.prints("1 read")
     live.edit("conf.py", "1", "2")
     live.reports("conf.py was run once")
+
+
+def case_bytecode_of_a_save_in_the_same_second_is_not_trusted(p):
+    p.write("later", "N = 1\n")
+    compiled, saved = Path(py_compile.compile("later.py")), os.stat("later.py")
+    live = ticker(p)
+    live.edit("later.py", "1", "2")
+    os.utime("later.py", ns=(saved.st_atime_ns, saved.st_mtime_ns))
+    until(lambda: not compiled.exists())
+    live.apply("words.py", "def", "import later\ndef", '"v0"', 'f"n{later.N}"')
+    live.prints("n2")

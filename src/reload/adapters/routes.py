@@ -150,7 +150,8 @@ class Routes(Adapter):
                     if not stands:
                         edit.edit.settle(site.line)
                         stale.add(site)
-                    reload.set(site, "line", line or site.line)
+                    if line and line != site.line:
+                        reload.set(site, "line", line)
                 continue
             namespace, before = scope.frame.f_globals, self.globals_before.get(id(scope.frame.f_globals), {})
             changed = {name for name, value in before.items() if namespace.get(name, MISSING) is not value}
