@@ -92,7 +92,8 @@ impl Recipe {
         step("configure", Command::new("./configure").args(&self.configure))?;
 
         let jobs = format!("-j{}", env::var("NUM_JOBS").unwrap_or("2".into()));
-        let make = [&jobs, "CFLAGSFORSHARED=-fPIE"];
+        // A test that fails, as one does where SIGINT is ignored, has still given its profile.
+        let make = [&jobs, "CFLAGSFORSHARED=-fPIE", "PROFILE_TASK=-m test --pgo || true"];
         step("compile", Command::new("make").args(make))?;
         // `--help` skips the step that byte-compiles the test suite three times.
         let destination = format!("DESTDIR={}", scratch.display());
