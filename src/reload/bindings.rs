@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{
     PyBool, PyBytes, PyComplex, PyFloat, PyFrozenSet, PyInt, PyString, PyTuple, PyType, PyWeakrefReference,
 };
-use rustc_hash::FxHashMap;
 
+use super::table::Table;
 use crate::cpython::{Class, Dict, Obj, addr, classes, functions, weakrefs};
 
 /// Strings and tuples longer than this are not kept.
@@ -32,7 +33,7 @@ enum Held {
 /// The attributes that a class or function had when its statement ended, by address. Whatever
 /// differs from this later is the program's state.
 #[derive(Clone, Default)]
-pub struct Snapshot(pub FxHashMap<String, Entry>);
+pub struct Snapshot(pub Table<Entry>);
 
 #[derive(Clone)]
 pub struct Entry {
@@ -113,8 +114,9 @@ impl Snapshot {
             }
             Err(_) => (functions::attributes_of(value)?, None),
         };
-        let entries =
-            dict.iter().filter_map(|(name, value)| Some((name.extract().ok()?, Entry::of(&value, prefix.as_deref()))));
+        let entries = dict.iter().filter_map(|(name, value)| {
+            Some((name.extract::<PyBackedStr>().ok()?, Entry::of(&value, prefix.as_deref())))
+        });
         Some(Arc::new(Self(entries.collect())))
     }
 }

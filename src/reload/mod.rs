@@ -22,6 +22,7 @@ pub mod running;
 mod source;
 mod stragglers;
 mod swap;
+mod table;
 mod transaction;
 mod update;
 

@@ -199,8 +199,7 @@ impl<'a, 'py> Pass<'a, 'py> {
                 call.map_err(|cause| self.failure(binders.last().copied().unwrap_or(plan.id), cause))?;
             }
             if let Some(entries) = snapshot.as_mut().map(|it| &mut Arc::make_mut(it).0) {
-                entries.remove(&name);
-                entries.extend(new.map(|value| (name, Entry::of(&value, Some(&prefix)))));
+                entries.set(&name, new.map(|value| Entry::of(&value, Some(&prefix))));
             }
         }
         self.set_annotations(plan, &namespace)?;
