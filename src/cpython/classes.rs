@@ -266,7 +266,8 @@ impl<'py> Lineage<'py> {
             (*it).tp_flags = (*it).tp_flags & !COLLECTION_FLAGS | std::mem::replace(&mut self.collection_flags, former);
         }
         set_linked(class, true)?;
-        refresh(class);
+        // SAFETY: `class` is a live Python class. Each descendant has an MRO of its own, and its own turn.
+        unsafe { sys::_PyType_Refresh(raw(class)) };
         Ok(())
     }
 }

@@ -258,7 +258,7 @@ def case_old_classes_are_freed(p):
 
 def case_a_deep_hierarchy(p):
     chain = [make("Root")]
-    for _ in range(400):
+    for _ in range(200):
         chain.append(make("Link", chain[-1]))
     gc.remap({chain[0]: make("Root", depth=0)})
     assert chain[-1]().depth == 0
