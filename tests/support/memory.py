@@ -29,10 +29,14 @@ from pathlib import Path
 from project import Project
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
-# Cases of these kinds do their work in other processes.
-ELSEWHERE = re.compile(r"^(from (live|client) import|PROGRAM = )", re.MULTILINE)
-# These remap only in forked children, where assertions apply but there is no total to compare.
-FORKING = {"case_random_pairs"}
+# The other files do their work in other processes.
+FILES = re.compile(r"remap.*|reload(?!_stdlib).*|running_.*|statements")
+# These are long loops already. They run once, for the assertions alone.
+LOOPS = {"case_five_hundred_reloads", "case_reload_equals_a_fresh_start", "case_running_calls_follow_random_edits"}
+# These register callbacks, which cannot be taken back.
+LASTING = {"case_report_and_callbacks", "case_adapter_can_refuse"}
+# This one ends its children after some seconds of work, of which valgrind would leave too little.
+TIMED = "case_random_pairs"
 MOST_RUNS = 8
 SECONDS_PER_CASE = 1800
 # The scan of C stacks reads unset words on purpose, so only addresses are checked.
@@ -148,13 +152,15 @@ def main():
     if not options.valgrind and not hasattr(sys, "gettotalrefcount"):
         parser.error("this build does not count references; use `cargo run --features pydebug`")
 
-    files = [file for file in sorted(CASES.glob("*.py")) if not file.name.startswith("frameworks")]
+    os.environ.setdefault("DAPPER_ROUNDS", "5")
     passed = failed = 0
-    for file in options.files or [file for file in files if not ELSEWHERE.search(file.read_text())]:
+    for file in options.files or [file for file in sorted(CASES.glob("*.py")) if FILES.fullmatch(file.stem)]:
         for name, case in runpy.run_path(str(file.resolve())).items():
-            if name.startswith("case_") and options.k in name:
+            if name.startswith("case_") and options.k in name and not (options.valgrind and name == TIMED):
                 started = time.monotonic()
-                status, output = in_child(run_once if options.valgrind or name in FORKING else check, case)
+                status, output = in_child(
+                    run_once if options.valgrind or name in {TIMED, *LOOPS, *LASTING} else check, case
+                )
                 passed, failed = passed + (status == 0), failed + (status != 0)
                 verdict = f"FAILED with status {status}\n{output}" if status else "ok"
                 print(f"{file.stem}::{name[5:]} ({time.monotonic() - started:.1f} s) {verdict}")
