@@ -45,6 +45,17 @@ const frame = (name: string, line: number) =>
     code.see(".debug-call-stack .stack-frame", new RegExp(`^${name}.*\\.py${line}:`));
 const ended = () => code.seeNo(".statusbar.debugging");
 
+/** Makes this the workspace's one setting. The window's title shows when VS Code has read it. */
+async function configure(name: string, value: unknown): Promise<void> {
+    write(".vscode/settings.json", { [name]: value, "window.title": name });
+    await code.page.waitForFunction((title) => document.title.includes(title), name);
+}
+
+async function removeBreakpoints(): Promise<void> {
+    await code.command("Remove All Breakpoints");
+    await code.seeNo(".debug-breakpoints .breakpoint", /shop\.py|total/);
+}
+
 async function toggleBreakpoint(text: string): Promise<void> {
     await code.clickLine(text);
     await code.press("F9");
@@ -123,7 +134,7 @@ const STEPS: Record<string, () => Promise<void>> = {
         await code.pick("len(sold)");
         await continueTo(10, 6);
         await continueTo(10, 7);
-        await code.command("Remove All Breakpoints");
+        await removeBreakpoints();
     },
 
     async "Restart Frame runs the call again"() {
@@ -137,7 +148,7 @@ const STEPS: Record<string, () => Promise<void>> = {
     },
 
     async "with autoOnSave off, a save waits for the command"() {
-        write(".vscode/settings.json", { "dapper.hotReload.autoOnSave": false });
+        await configure("dapper.hotReload.autoOnSave", false);
         await toggleBreakpoint("total += price(count)");
         await code.press("F5");
         await variable("count", "1");
@@ -171,7 +182,7 @@ const STEPS: Record<string, () => Promise<void>> = {
     },
 
     async "a missing program is explained"() {
-        write(".vscode/settings.json", { "dapper.path": "no/such/program" });
+        await configure("dapper.path", "no/such/program");
         await code.open("shop.py");
         await code.press("F5");
         await code.notified(/no program at .*no\/such\/program.*cargo install/);
@@ -191,7 +202,7 @@ const STEPS: Record<string, () => Promise<void>> = {
             await code.retype("return count * 4", "return count * 5");
             await code.press("Control+Alt+R");
             await status("Reloaded shop.py");
-            await code.command("Remove All Breakpoints");
+            await removeBreakpoints();
             await code.press("F5");
             assert.equal(await total, "140");
         } finally {

@@ -19,6 +19,7 @@ const SETTINGS = {
     "debug.toolBarLocation": "docked",
     "editor.autoClosingBrackets": "never",
     "editor.hover.enabled": false,
+    "editor.lightbulb.enabled": "off",
     "editor.minimap.enabled": false,
     "editor.quickSuggestions": { other: "off" },
     "extensions.ignoreRecommendations": true,
@@ -32,6 +33,8 @@ const SETTINGS = {
     "workbench.colorTheme": "Default Dark Modern",
     "workbench.editor.enablePreview": false,
     "workbench.hover.delay": 3_600_000,
+    // A view that takes the focus late would close the palette.
+    "workbench.quickOpen.closeOnFocusLost": false,
     "workbench.startupEditor": "none",
 };
 
@@ -135,7 +138,7 @@ export class Workbench {
     async answer(prompt: string, text: string): Promise<void> {
         await this.see(".quick-input-message", prompt);
         await this.find(".quick-input-box input").fill(text);
-        await this.press("Enter");
+        await this.find(".quick-input-box input").press("Enter");
     }
 
     async contextMenu(target: Locator, label: string): Promise<void> {
