@@ -24,7 +24,7 @@ const DEBUGGER_ITEMS: &str = "PyEval_SetTrace(AllThreads)?|Py_tracefunc|PyTrace_
     PUSH_EXC_INFO|POP_EXCEPT|WITH_EXCEPT_START|CHECK_EXC_MATCH|END_ASYNC_FOR|CLEANUP_THROW|BUILD_TUPLE|GET_ANEXT|\
     LOAD_(NAME|GLOBAL|ATTR)|LIST_APPEND|SET_ADD|MAP_ADD|CALL(_KW|_FUNCTION_EX)?|(END_)?SEND|POP_TOP|SWAP|PyCell_New";
 const MOVING_ITEMS: &str = "_PyMonitoring_(RegisterCallback|SetLocalEvents)|_PyMonitoringEventSet|\
-    PY_MONITORING_(SYS_PROFILE_ID|EVENT_BRANCH)|DELETE_DEREF|PyTracebackObject|_traceback";
+    PY_MONITORING_(SYS_PROFILE_ID|EVENT_BRANCH)|DELETE_DEREF|BINARY_SUBSCR|PyTracebackObject|_traceback";
 
 pub fn generate(headers: &Path) -> Result<()> {
     bindgen::builder()

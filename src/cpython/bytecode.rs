@@ -147,6 +147,16 @@ pub fn names_read(code: &Obj) -> PyResult<Vec<String>> {
     Ok(names.into_iter().zip(is_read).filter_map(|(name, is_read)| is_read.then_some(name)).collect())
 }
 
+/// The captured variables that `code` returns an item of, as in `return results[key]`.
+pub fn cells_returned_from(code: &Obj) -> PyResult<Vec<String>> {
+    let variables: Vec<String> = super::stack::Code(code.clone()).variables().extract()?;
+    let instructions = Bytecode::of(code)?.instructions;
+    let is_lookup = |it: &&[Instruction]| {
+        it[0].opcode == sys::LOAD_DEREF && it[2].opcode == sys::BINARY_SUBSCR && it[3].opcode == sys::RETURN_VALUE
+    };
+    Ok(instructions.windows(4).filter(is_lookup).map(|it| variables[it[0].argument as usize].clone()).collect())
+}
+
 /// The line and column of each code unit.
 pub fn positions(code: &Obj) -> PyResult<Vec<(Option<u32>, Option<usize>)>> {
     let position = |item: PyResult<Obj>| {

@@ -193,6 +193,10 @@ impl Flow {
         self.bytecode.instructions[index].opcode == sys::JUMP_BACKWARD
     }
 
+    pub fn is_branch(&self, index: usize) -> bool {
+        self.successors(index).count() == 2
+    }
+
     /// Whether it is the instruction with which a `for` or `async for` takes its next item.
     pub fn takes_item(&self, index: usize) -> bool {
         matches!(self.bytecode.instructions[index].opcode, sys::FOR_ITER | sys::GET_ANEXT)

@@ -250,6 +250,40 @@ pub fn move_current<'py>(new: &Obj<'py>, from: usize, to: usize) -> PyResult<Opt
     // SAFETY: the GIL is held.
     let is_in_event = events.contains(&(unsafe { sys::dp_current_event() } as u32));
     let Some(call) = current(py).filter(|it| is_in_event && obstacle(&it.code, new).is_none()) else { return Ok(None) };
+    // SAFETY: the frame is this thread's own, and waits for the event to end.
+    unsafe { relocate(call, new, from, to, to) }
+}
+
+/// Whether a suspended call has yet to run its first statement, and `new` takes the same arguments.
+pub fn can_start_anew(call: &Activation, new: &Obj) -> PyResult<bool> {
+    let bytecode = super::bytecode::Bytecode::of(&call.code)?;
+    let parameters = |code: &Obj| {
+        Code::from_object(code.clone()).map(|it| it.parameters().iter().map(|it| it.to_string()).collect::<Vec<_>>())
+    };
+    let is_waiting =
+        call.thread.is_none() && bytecode.index_at(call.offset).is_some_and(|it| it + 1 == bytecode.prologue());
+    Ok(is_waiting && obstacle(&call.code, new).is_none() && parameters(&call.code) == parameters(new))
+}
+
+/// Makes a generator or coroutine that has not started run `new` from its beginning, if it can.
+pub fn start_anew<'py>(generator: &Obj<'py>, new: &Obj<'py>) -> PyResult<Option<Moved<'py>>> {
+    let Some(call) = suspended(generator) else { return Ok(None) };
+    let prologue = |code| super::bytecode::Bytecode::of(code).map(|it| it.prologue());
+    let (from, to) = (prologue(&call.code)?, prologue(new)?);
+    // SAFETY: the frame is suspended. It resumes one instruction early, to drop the value that is sent in.
+    if can_start_anew(&call, new)? { unsafe { relocate(call, new, from, to, to - 1) } } else { Ok(None) }
+}
+
+/// The interpreter must read the frame afresh before it next runs it, at instruction `resume`. That
+/// must lead to `to` with the stack as it is now, and `obstacle` must have found nothing.
+unsafe fn relocate<'py>(
+    call: Activation<'py>,
+    new: &Obj<'py>,
+    from: usize,
+    to: usize,
+    resume: usize,
+) -> PyResult<Option<Moved<'py>>> {
+    let py = new.py();
     let (frame, old_flow, new_flow) = (call.id as Frame, Flow::of(&call.code)?, Flow::of(new)?);
     let (old_kinds, new_kinds) = (kinds_of(&call.code), kinds_of(new));
     let Some(height) =
@@ -258,7 +292,7 @@ pub fn move_current<'py>(new: &Obj<'py>, from: usize, to: usize) -> PyResult<Opt
         return Ok(None);
     };
 
-    // SAFETY: the frame is this thread's own, and waits for the event to end. Its object is null or alive.
+    // SAFETY: the caller vouches for the frame. Its object is null or alive.
     let (old_slots, frame_object, top) =
         unsafe { (slots_of(py, frame), own_if_any(py, (*frame).frame_obj), (*frame).stacktop) };
     if usize::try_from(top) != Ok(old_slots.len() + height) {
@@ -306,7 +340,7 @@ pub fn move_current<'py>(new: &Obj<'py>, from: usize, to: usize) -> PyResult<Opt
             .enumerate()
             .for_each(|(index, value)| *first.add(index) = value.map_or(ptr::null_mut::<PyObject>(), Bound::into_ptr));
         let instructions = (&raw mut (*raw_code(new)).co_code_adaptive).cast::<u16>();
-        (*frame).instr_ptr = instructions.add(new_flow.bytecode.instructions[to].start).cast();
+        (*frame).instr_ptr = instructions.add(new_flow.bytecode.instructions[resume].start).cast();
         ffi::Py_DecRef((&raw mut (*frame).f_executable).replace(new.clone().into_ptr()));
     }
     Ok(Some(Moved { former_code: call.code, _values: old_slots }))

@@ -30,6 +30,7 @@ pub const PyTrace_C_RETURN: u32 = 6;
 pub const PyTrace_OPCODE: u32 = 7;
 pub const BEFORE_ASYNC_WITH: u32 = 1;
 pub const BEFORE_WITH: u32 = 2;
+pub const BINARY_SUBSCR: u32 = 5;
 pub const CHECK_EXC_MATCH: u32 = 7;
 pub const CLEANUP_THROW: u32 = 8;
 pub const END_ASYNC_FOR: u32 = 10;

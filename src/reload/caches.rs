@@ -121,10 +121,10 @@ impl<'py> Transaction<'py> {
         let own_hash = |class: &Class<'py>| classes::lookup(class, "__hash__").filter(functions::is_function);
         let reshaped = classes::with_descendants(self.reshapings.iter().map(|it| it.class.clone()));
         self.rehashed.extend(reshaped.into_iter().filter(|it| own_hash(it).is_some()));
-        // A class attribute matters only to its own class, which has been looked at already.
-        if self.changes.has_any_global() {
+        if self.changes.epoch > 0 {
             let uses_change = |class: &Class<'py>| {
-                own_hash(class).is_some_and(|hash| self.changes.used_by(&hash, Some(class), Reach::Values, 0).is_some())
+                own_hash(class)
+                    .is_some_and(|hash| self.changes.used_by(&hash, Some(class), Reach::Everything, 0).is_some())
             };
             let found: Vec<_> =
                 classes::all_classes(self.py).into_iter().filter(|it| !self.pairs.has(it) && uses_change(it)).collect();
@@ -169,8 +169,17 @@ impl<'py> Transaction<'py> {
             };
             let attributes =
                 attributes.into_iter().flatten().filter_map(|(name, value)| Some((name.extract().ok()?, value)));
-            let is_cache = |name: &str| ["cache", "memo"].iter().any(|word| name.to_lowercase().contains(word));
-            for (_, table) in cells.chain(attributes).filter(|(name, _)| is_cache(name)) {
+            let returned = functions::code_of(layer)
+                .map(|code| crate::cpython::bytecode::cells_returned_from(&code))
+                .transpose()?
+                .unwrap_or_default();
+            let is_cache = |name: &String| {
+                returned.contains(name) || ["cache", "memo"].iter().any(|word| name.to_lowercase().contains(word))
+            };
+            let own = classes::lookup(&layer.get_type(), "__missing__")
+                .filter(|_| layer.is_callable())
+                .map(|_| layer.clone());
+            for table in cells.chain(attributes).filter(|(name, _)| is_cache(name)).map(|(_, table)| table).chain(own) {
                 if let Ok(table) = table.cast::<PyDict>() {
                     let base = classes::solid_base(&table.get_type());
                     base.call_method1("clear", (table,))?;

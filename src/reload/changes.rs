@@ -19,6 +19,10 @@ pub enum Mark {
     Edited,
     /// A class whose members differ, or a function whose signature does, changed in place.
     Reshaped,
+    /// A dataclass in which a field has another default.
+    Redefaulted,
+    /// An enum that was made anew with the same names and values.
+    SameMembers,
     /// A container that a new statement wrote to.
     Mutated,
 }
@@ -93,10 +97,6 @@ impl<'py> Changes<'py> {
         !self.values.is_empty()
     }
 
-    pub fn has_any_global(&self) -> bool {
-        self.alive.iter().any(|it| it.is_instance_of::<pyo3::types::PyDict>() && self.values_of(it, 0).next().is_some())
-    }
-
     pub fn mark(&mut self, object: &Obj<'py>, mark: Mark) {
         self.epoch += 1;
         self.marks.insert((addr(object), mark), self.epoch);
@@ -113,6 +113,16 @@ impl<'py> Changes<'py> {
 
     pub fn has_edited_method(&self, class: &Class<'py>, names: &[&str], since: Epoch) -> bool {
         names.iter().filter_map(|name| classes::lookup(class, name)).any(|method| self.is_edited(&method, since))
+    }
+
+    fn has_edited_operator(&self, class: &Class<'py>, since: Epoch) -> bool {
+        let is_operator = |name: &&str| {
+            name.starts_with("__")
+                && name.ends_with("__")
+                && !["__init__", "__new__", "__post_init__", "__reload__"].contains(name)
+        };
+        classes::is_python_class(class)
+            && self.has_edited_method(class, &self.names(since).filter(is_operator).collect::<Vec<_>>(), since)
     }
 
     /// The effect on a statement that takes the attributes in `rest` from `root`, and then uses the result.
@@ -133,10 +143,25 @@ impl<'py> Changes<'py> {
         }
         let has = |mark| self.has(&object, mark, since);
         match usage {
-            Usage::Hold => None,
-            Usage::Derive => {
-                (has(Mark::Replaced) || has(Mark::Reshaped) || has(Mark::Mutated)).then_some(Effect::Value)
+            _ if !rest.is_empty()
+                && finder::kind_of(&object) == "property"
+                && finder::parts(&object).iter().any(|it| self.is_edited(it, since)) =>
+            {
+                Some(Effect::Value)
             }
+            Usage::Hold => None,
+            Usage::Derive if has(Mark::SameMembers) => None,
+            Usage::Derive
+                if has(Mark::Replaced)
+                    || has(Mark::Reshaped)
+                    || has(Mark::Mutated)
+                    || self.has_edited_operator(&object.get_type(), since) =>
+            {
+                Some(Effect::Value)
+            }
+            // As in `sorted(names, key=rank)`.
+            Usage::Derive => self.is_edited(&object, since).then_some(Effect::Behaviour),
+            Usage::Call if has(Mark::Redefaulted) => Some(Effect::Behaviour),
             Usage::Call => match object.cast::<PyType>() {
                 Ok(class) => {
                     self.has_edited_method(class, &["__new__", "__init__"], since).then_some(Effect::Constructor)

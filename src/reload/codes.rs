@@ -104,6 +104,14 @@ pub fn is_same_throughout(old: &Obj, new: &Obj) -> bool {
     every_pair(old, new, |old, new| has_same_instructions(old, new) && Lines::of(new).are_those_of(old))
 }
 
+/// How many bytes of instructions two lambdas start with in common, if they have the same variables.
+fn likeness(old: &Obj, new: &Obj) -> Option<usize> {
+    let is_equal = |field| old.getattr(field).and_then(|it| it.eq(new.getattr(field)?)).unwrap_or(false);
+    let bytes = |code: &Obj| code.getattr("co_code").and_then(|it| it.extract::<Vec<u8>>()).ok();
+    let common = bytes(old)?.into_iter().zip(bytes(new)?).take_while(|(one, other)| one == other).count();
+    (is_equal("co_varnames") && is_equal("co_freevars")).then_some(common)
+}
+
 /// Which old code each new one is a version of, as indices into the two lists.
 fn pair_up(py: Python, olds: &[CodeRef], news: &[CodeRef]) -> Vec<(usize, usize)> {
     let mut groups: FxHashMap<String, [Vec<usize>; 2]> = FxHashMap::default();
@@ -129,6 +137,15 @@ fn pair_up(py: Python, olds: &[CodeRef], news: &[CodeRef]) -> Vec<(usize, usize)
         }
         if old_places.len() == new_places.len() || !name.starts_with('<') {
             pairs.extend(old_places.into_iter().zip(new_places));
+        } else if old_places.len() < new_places.len() && new_places.len() <= 64 {
+            // One was edited as others were added. Its next version is the one that starts most like it.
+            for old in old_places {
+                let best = (0..new_places.len())
+                    .rev()
+                    .filter_map(|at| Some((likeness(&olds[old].get(py), &news[new_places[at]].get(py))?, at)))
+                    .max_by_key(|it| it.0);
+                pairs.extend(best.map(|(_, at)| (old, new_places.remove(at))));
+            }
         }
     }
     pairs.sort_unstable();

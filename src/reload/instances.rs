@@ -145,6 +145,31 @@ impl<'py> Group<'py> {
 }
 
 impl<'py> Transaction<'py> {
+    /// A dataclass that no module-level statement made cannot be made again with its base's new fields.
+    pub fn warn_of_computed_subclasses(&mut self) -> PyResult<()> {
+        for reshaping in self.reshapings.iter().filter(|it| !it.added.is_empty()) {
+            let olds = self.pairs.old_classes().filter(|old| self.pairs.current(old).is(&reshaping.class));
+            let is_computed = |it: &Class<'py>| {
+                !self.pairs.has(it) && classes::class_dict(it).contains("__dataclass_fields__").unwrap_or(false)
+            };
+            let wanted = fields_of(&reshaping.class)?;
+            for class in classes::with_descendants(olds)
+                .into_iter()
+                .filter(|it| is_computed(it) && it.qualname().is_ok_and(|it| it.to_string_lossy().contains("<locals>")))
+            {
+                let had = fields_of(&class)?;
+                if let Some((name, _)) = wanted.iter().find(|(name, _)| had.iter().all(|(it, _)| it != name)) {
+                    let message = format!(
+                        "`{}` was made inside a function, and does not get the field `{name}`",
+                        name_of(&class)
+                    );
+                    self.report.warn(Some(reshaping.place.clone()), message, "call that function again", true);
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// The instances in `fresh` were made by the new code, and need nothing.
     pub fn update_instances(&mut self, remap: &Remap<'py>, fresh: &AddrSet, is_last: bool) -> Result<(), Error> {
         let mut places = AddrMap::default();
@@ -164,7 +189,10 @@ impl<'py> Transaction<'py> {
                 .cast()
                 .is_ok_and(|it| classes::is_subclass(&group.class, it))
         };
-        let (py, reshapings) = (self.py, &self.reshapings);
+        // What a subclass's constructor sets comes after what its base's does, and wins.
+        let mut reshapings: Vec<_> = self.reshapings.iter().collect();
+        reshapings.sort_by_key(|it| std::cmp::Reverse(classes::mro(&it.class).len()));
+        let (py, reshapings) = (self.py, &reshapings);
         let blame =
             |reshaping: &Reshaping<'py>, cause| Error::raised_in(py, &reshaping.module, reshaping.place.clone(), cause);
         for (reshaping, group) in reshapings

@@ -7,7 +7,7 @@ use super::bindings::{self, Snapshot};
 use super::changes::Mark;
 use super::transaction::Transaction;
 use super::{finder, journal};
-use crate::cpython::{AddrMap, Class, Dict, Obj, addr, classes, functions, instances, is_immortal};
+use crate::cpython::{AddrMap, Class, Dict, Obj, addr, classes, functions, instances, is_immortal, referents};
 
 /// Old and new. A definition that runs twice in one reload makes a chain.
 #[derive(Default)]
@@ -184,6 +184,20 @@ pub fn carry_attributes<'py>(old: &Obj<'py>, new: &Obj<'py>, snapshot: Option<&S
             name.starts_with("__") && (name == "__signature__" || name == "__wrapped__" || target.contains(&name)?);
         if !is_special && snapshot.and_then(|it| it.0.get(&name)).is_none_or(|entry| entry.differs_from(&value)) {
             journal::put(&target, &name, Some(&value))?;
+        }
+    }
+    Ok(())
+}
+
+/// A function that stands in for a class, as `@singleton` makes one, keeps what it has stored in its closure.
+pub fn carry_cells<'py>(old: &Obj<'py>, new: &Obj<'py>) -> PyResult<()> {
+    if functions::code_of(old).zip(functions::code_of(new)).is_some_and(|(old, new)| old.is(new)) {
+        for ((_, old), (_, new)) in functions::cells_of(old).iter().zip(functions::cells_of(new)) {
+            let is_blank =
+                |it: &Obj| it.is_none() || finder::is_mutable_container(it) && finder::builtin_length(it) == Some(0);
+            if let Some(value) = referents(old).pop().filter(|_| referents(&new).iter().all(is_blank)) {
+                new.setattr("cell_contents", value)?;
+            }
         }
     }
     Ok(())

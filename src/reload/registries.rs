@@ -3,7 +3,7 @@
 //! A definition that runs again registers itself again. The new entry then takes the old one's place.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyList, PySet, PySlice, PyType};
+use pyo3::types::{PyDict, PyFloat, PyInt, PyList, PySet, PySlice, PyTuple, PyType};
 
 use super::finder;
 use super::journal::Journal;
@@ -94,7 +94,13 @@ impl<'py> Registration<'py> {
             };
             taken.insert(old);
             // An entry that went anywhere but the end was put there on purpose, by its priority.
-            let is_sorted_in = self.has_moved && before[position..].iter().any(|it| !self.is_new(it)) && position < old;
+            let is_number = |it: &Obj| it.is_exact_instance_of::<PyInt>() || it.is_exact_instance_of::<PyFloat>();
+            let priority = |entry: &Obj<'py>| entry.cast::<PyTuple>().ok()?.get_item(0).ok().filter(is_number);
+            let has_other_priority = priority(&before[old])
+                .zip(priority(new))
+                .is_some_and(|(old, new)| !super::bindings::same_value(&old, &new));
+            let is_sorted_in = has_other_priority
+                || self.has_moved && before[position..].iter().any(|it| !self.is_new(it)) && position < old;
             items[old] = if is_sorted_in { None } else { items[position].take() };
         }
         if !taken.is_empty() {
@@ -144,7 +150,7 @@ fn held_by(object: &Obj) -> Vec<usize> {
 }
 
 /// Whether it is the dict of a module, a class or an instance.
-fn is_namespace(object: &Obj) -> bool {
+pub fn is_namespace(object: &Obj) -> bool {
     object.cast_exact::<PyDict>().is_ok_and(|dict| {
         let is_marker = |key: &Obj| {
             key.extract::<&str>()

@@ -5,7 +5,7 @@ use pyo3::types::PyType;
 
 use super::journal::Journal;
 use super::report::{Place, Report};
-use crate::cpython::{AddrMap, AddrSet, Obj, addr, frames, functions, refcount};
+use crate::cpython::{AddrMap, AddrSet, Obj, addr, classes, frames, functions, refcount};
 use crate::remap::name_of;
 use crate::remap::retired::Retired;
 
@@ -73,6 +73,7 @@ impl<'py> Ending<'py> {
                 (Some(code), _) => functions::qualified_name_of(&code),
                 // The remap has given a class's instances and subclasses the new one, and its methods are paired too.
                 (_, Ok(class)) => name_of(class),
+                _ if classes::is_python_class(&old.get_type()) => format!("{}(...)", name_of(&old.get_type())),
                 _ => continue,
             };
             let message =

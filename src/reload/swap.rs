@@ -75,7 +75,7 @@ impl<'py> Transaction<'py> {
             let is_direct = !is_local && !name.contains('<');
             if codes::is_class_body(&edit.new) {
                 if edit.is_real && is_local {
-                    self.note_local_class(update, edit, &name, line);
+                    self.note_local_class(update, edit, &name, line)?;
                 }
                 if !is_local {
                     continue;
@@ -178,20 +178,53 @@ impl<'py> Transaction<'py> {
     }
 
     /// A class statement inside a function has changed, beyond the bodies of its methods.
-    fn note_local_class(&mut self, update: &Update<'py>, edit: &Edit<'py>, name: &str, line: u32) {
+    fn note_local_class(&mut self, update: &Update<'py>, edit: &Edit<'py>, name: &str, line: u32) -> PyResult<()> {
         if codes::differs_only_in_layout(&edit.old, &edit.new) {
-            return;
+            return Ok(());
         }
         let is_made_here = |class: &&Class<'py>| {
             class.qualname().is_ok_and(|it| it == name) && bindings::is_defined_in(class, &update.module.globals)
         };
-        let count = classes::all_classes(self.py).iter().filter(is_made_here).count();
+        let made: Vec<_> = classes::all_classes(self.py).iter().filter(is_made_here).cloned().collect();
+        made.iter().try_for_each(|class| self.add_local_methods(update, class, &edit.new))?;
+        let count = made.len();
         if count > 0 {
             let message = format!(
-                "the {count} existing `{name}` classes take edits to their methods' bodies, but not to their other members"
+                "the {count} existing `{name}` classes take edits to their plain methods, but not to their other members"
             );
             self.report.warn(Some(update.module.place(line)), message, "call the enclosing function again", true);
         }
+        Ok(())
+    }
+
+    /// An edited method may call a new one. Those are added that need nothing from the call that made the class.
+    fn add_local_methods(&mut self, update: &Update<'py>, class: &Class<'py>, body: &Obj<'py>) -> PyResult<()> {
+        let types = self.py.import("types")?;
+        let mut cells: Vec<_> =
+            classes::class_dict(class).values().iter().flat_map(|it| functions::cells_of(&it)).collect();
+        cells.push(("__class__".into(), types.call_method1("CellType", (class,))?));
+        for code in functions::nested_codes(body) {
+            let (name, line) = (functions::name_of(&code), Lines::of(&code).first as u32);
+            let key = mangle(&class.name()?.to_string_lossy(), &name);
+            let signature = update.new.signatures_at(line, &name).find(|it| !it.is_decorated && !name.starts_with('<'));
+            let closure: Option<Vec<_>> = functions::free_names(&code)
+                .iter()
+                .map(|name| cells.iter().find(|(own, _)| own == name).map(|(_, cell)| cell))
+                .collect();
+            if let Some((defaults, closure)) = signature.and_then(|it| it.literal_defaults.as_ref()).zip(closure)
+                && !classes::class_dict(class).contains(&key)?
+            {
+                let (defaults, keyword_defaults): (Obj, Obj) =
+                    update.module.evaluate(&update.module.compile_own(defaults, "eval")?)?.0.extract()?;
+                let closure = pyo3::types::PyTuple::new(self.py, closure)?;
+                let method = types.call_method1(
+                    "FunctionType",
+                    (&code, &update.module.globals, &name, defaults, closure, keyword_defaults),
+                )?;
+                self.journal.set_class_attribute(class, &key, Some(&method))?;
+            }
+        }
+        Ok(())
     }
 
     /// The instances of a class that was made inside a function need its new attributes too.

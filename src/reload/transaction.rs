@@ -159,6 +159,7 @@ impl<'py> Transaction<'py> {
         self.clear_edited_caches();
         self.clear_dependent_caches();
         self.find_rehashed_classes();
+        self.warn_of_computed_subclasses()?;
         let removed: Vec<_> = self.removed_objects.iter().map(|(object, _)| object.clone()).collect();
         registries::carry_dispatch_tables(&self.pairs, &removed)?;
         self.plan_moves(&updates)?;
@@ -203,6 +204,7 @@ impl<'py> Transaction<'py> {
             self.reshapings,
             self.rehashed,
             self.generators,
+            self.plans,
             self.superseded,
             self.new_objects,
             updates,

@@ -164,6 +164,12 @@ impl<'py> Remap<'py> {
             }
         }
         self.hierarchy.link_replacements()?;
+        let own_slots = |class: &Class<'py>| {
+            let entry =
+                |name: Obj<'py>| Some((name.clone(), classes::class_dict(class).get_item(name).ok()??, class.clone()));
+            classes::own_slots(class).into_iter().filter_map(entry).collect::<Vec<_>>()
+        };
+        let slots: Vec<_> = self.hierarchy.pairs().flat_map(|(old, _)| own_slots(old)).collect();
         self.conversion.apply()?;
         // An instance that changes class may have moved its attributes out into a dict.
         let mut seen: AddrSet = holders.iter().map(addr).chain(ignored.iter().copied()).collect();
@@ -173,6 +179,11 @@ impl<'py> Remap<'py> {
             converted.flat_map(referents).filter(|it| it.is_exact_instance_of::<PyDict>() && seen.insert(addr(it)));
         let holders: &[_] = &holders.iter().cloned().chain(dicts).collect::<Vec<_>>();
         self.rewriter.rewrite(self.py, holders, !request.keep_frame_locals);
+        // An instance that could not be reached stays with the old class, and still needs its slots.
+        for (name, descriptor, class) in slots {
+            classes::class_dict(&class).set_item(name, descriptor)?;
+            classes::forget_lookups(&class);
+        }
         self.hierarchy.settle_caches()
     }
 

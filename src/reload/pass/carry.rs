@@ -9,13 +9,10 @@ use super::classes::Plan;
 use crate::cpython::instances::Attributes;
 use crate::cpython::{Class, Obj, addr, classes, functions};
 use crate::reload::bindings::{self, Entry, Snapshot, same_value};
-use crate::reload::instances::{self, Reshaping, Source};
 use crate::reload::report::Error;
 use crate::reload::source::diff::Match;
-use crate::reload::source::{Attribute, Id, Kind, Outline, mangle};
+use crate::reload::source::{Id, Kind, mangle};
 use crate::reload::{finder, journal, loaded, pairs};
-
-const CONSTRUCTORS: [&str; 3] = ["__init__", "__post_init__", "__attrs_post_init__"];
 
 fn enum_members<'py>(class: &Class<'py>) -> Option<Bound<'py, PyDict>> {
     classes::class_dict(class).get_item("_member_map_").ok()??.cast_into().ok()
@@ -24,27 +21,6 @@ fn enum_members<'py>(class: &Class<'py>) -> Option<Bound<'py, PyDict>> {
 /// Whether a name is one that the interpreter or a library keeps its own notes under.
 fn is_machinery(name: &str) -> bool {
     name.starts_with("__") && name.ends_with("__") || name.starts_with("_abc_") || name.starts_with("_sa_")
-}
-
-/// The attributes that making an instance sets. Those set by other methods that it calls have no literal.
-fn constructed(outline: &Outline, class: Id) -> Vec<Attribute> {
-    let name = |id: Id| outline[id].uses.defines.last().map_or("", String::as_str);
-    let (constructors, others): (Vec<Id>, Vec<Id>) =
-        outline[class].members().iter().partition(|&&id| CONSTRUCTORS.contains(&name(id)));
-    let is_called = |id: &Id| constructors.iter().any(|&it| outline.source(it).contains(&format!(".{}(", name(*id))));
-    let attributes = |id: Id| match &outline[id].kind {
-        Kind::Function { attributes, .. } => attributes.clone(),
-        _ => Vec::new(),
-    };
-    let indirect =
-        others.iter().copied().filter(is_called).flat_map(attributes).map(|it| Attribute { literal: None, ..it });
-    constructors
-        .iter()
-        .copied()
-        .flat_map(attributes)
-        .chain(indirect)
-        .map(|it| Attribute { name: mangle(name(class), &it.name), ..it })
-        .collect()
 }
 
 impl<'py> Pass<'_, 'py> {
@@ -220,51 +196,14 @@ impl<'py> Pass<'_, 'py> {
                 }
             }
         }
-        old_members.keys().extract()
-    }
-
-    /// Notes what the instances of `old`, which is or becomes `new`, are going to need.
-    pub(super) fn note_instances(
-        &mut self,
-        id: Id,
-        old: &Class<'py>,
-        new: &Class<'py>,
-        stale: Vec<String>,
-    ) -> Result<(), Error> {
-        let mut added: Vec<(String, Source)> = Vec::new();
-        if !old.is(new) {
-            let had: Vec<_> = instances::fields_of(old)?.into_iter().map(|(name, _)| name).collect();
-            added.extend(instances::fields_of(new)?.into_iter().filter(|(name, _)| !had.contains(name)));
-        }
-        if let Some(former) =
-            self.update.matches[id].old().filter(|&former| self.old[former].is_class() && self.new[id].is_class())
-        {
-            let had = constructed(self.old, former);
-            for attribute in
-                constructed(self.new, id).into_iter().filter(|it| had.iter().all(|old| old.name != it.name))
-            {
-                added.push((attribute.name.clone(), Source::of(&attribute, &self.update.module)?));
-            }
-        }
-        let had: Vec<_> = classes::mro(old).iter().map(|it| self.tx.pairs.current(it)).collect();
-        for base in classes::mro(new).iter().filter(|&it| !had.iter().any(|old| old.is(self.tx.pairs.current(it)))) {
-            let own = |name| classes::class_dict(base).get_item(name).ok().flatten();
-            let used: Vec<String> = own("__init__")
-                .and_then(|it| functions::code_of(&it)?.getattr("co_names").ok()?.extract().ok())
-                .unwrap_or_default();
-            let stored: Vec<String> = own("__static_attributes__").and_then(|it| it.extract().ok()).unwrap_or_default();
-            added.extend(stored.into_iter().filter(|name| used.contains(name)).map(|name| (name, Source::Unknown)));
-        }
-        let mut seen = rustc_hash::FxHashSet::default();
-        added.retain(|(name, _)| seen.insert(name.clone()));
-        let (module, place) = (self.update.module.name.clone(), self.update.module.place(self.new[id].line));
-        let reshaping = Reshaping { class: new.clone(), module, place, added, stale };
-        let has_hook = |class: &Class<'py>| {
-            classes::with_descendants([class.clone()]).iter().any(|it| classes::lookup(it, "__reload__").is_some())
+        let value = |member: &Obj<'py>| Attributes::of(&member.get_type()).get(member, "_value_");
+        let is_same = |(old, new): ((Obj<'py>, Obj<'py>), (Obj<'py>, Obj<'py>))| {
+            same_value(&old.0, &new.0)
+                && value(&old.1).zip(value(&new.1)).is_some_and(|(old, new)| same_value(&old, &new))
         };
-        if !reshaping.added.is_empty() || !reshaping.stale.is_empty() || has_hook(old) || has_hook(new) {
-            self.tx.reshapings.push(reshaping);
+        if old_members.len() == new_members.len() && old_members.iter().zip(new_members.iter()).all(is_same) {
+            self.tx.changes.mark(new, crate::reload::changes::Mark::SameMembers);
         }
-        Ok(())
+        old_members.keys().extract()
     }
 }

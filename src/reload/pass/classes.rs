@@ -10,7 +10,7 @@ use crate::cpython::{Class, classes, functions};
 use crate::reload::adapters;
 use crate::reload::changes::{Effect, Mark, Reach};
 use crate::reload::pairs::is_own;
-use crate::reload::report::{Action, Error};
+use crate::reload::report::Error;
 use crate::reload::source::diff::Match;
 use crate::reload::source::{Id, Kind, Read, Statement, Usage, mangle};
 use crate::remap::name_of;
@@ -158,6 +158,7 @@ impl<'a, 'py> Pass<'a, 'py> {
             .filter(|it| !survivors.contains(it) && !matches!(self.old[*it].kind, Kind::Nothing))
             .collect();
         self.plan_members(&mut plan, is_plain)?;
+        plan.kept.extend(self.cause(id, None).filter(|it| it.is_gone).map(|cause| (id, cause)));
 
         let names = self.changed_names(&plan);
         let order = || {
@@ -253,6 +254,8 @@ impl<'a, 'py> Pass<'a, 'py> {
             } else if matches!(self.update.matches[member], Match::Bodies(_)) && self.update.has_unapplied_code(member)
             {
                 Some("its new code could not be swapped in".into())
+            } else if let Some(reason) = self.hidden_cause(member, &plan.class) {
+                Some(reason.into())
             } else {
                 match local.or_else(|| self.cause(member, Some(&plan.class))) {
                     // What a decorator or a metaclass made of a call is no state of the program's.
@@ -294,6 +297,26 @@ impl<'a, 'py> Pass<'a, 'py> {
                 return Ok(());
             }
             plan.runs.extend(more.into_iter().map(|&it| (it, "another statement for the same name runs".into())));
+        }
+    }
+
+    /// Why a member must run although no name that it reads has changed.
+    fn hidden_cause(&self, member: Id, class: &Class<'py>) -> Option<&'static str> {
+        let (statement, changes) = (&self.new[member], &self.tx.changes);
+        let is_named = |name: &str| changes.names(self.since).any(|it| it == name);
+        let mut values = statement
+            .uses
+            .binds
+            .iter()
+            .filter(|_| is_named("__set_name__"))
+            .filter_map(|name| classes::class_dict(class).get_item(name).ok()?);
+        match &statement.kind {
+            Kind::ImportFrom { names, .. } => {
+                names.iter().any(|(name, _)| is_named(name)).then_some("what it imports may have changed")
+            }
+            _ => values
+                .any(|it| changes.has_edited_method(&it.get_type(), &["__set_name__"], self.since))
+                .then_some("its `__set_name__` was edited"),
         }
     }
 
@@ -350,6 +373,12 @@ impl<'a, 'py> Pass<'a, 'py> {
                         || changes.used_by(&hook, Some(base), Reach::Values, since).is_some()
                 })
             };
+            // An enum's members are made with the class.
+            let makes_members = classes::class_dict(class).contains("_member_map_").unwrap_or(false)
+                && changes.has_edited_method(class, &["__init__", "_new_member_", "_generate_next_value_"], since);
+            if makes_members {
+                return Some("the code that makes its members was edited".into());
+            }
             let is_metaclass_changed = is_replaced(&metaclass)
                 || changes.has_edited_method(&metaclass, &["__new__", "__init__", "__prepare__"], since)
                 || changes.has(&metaclass, Mark::Reshaped, since);
@@ -361,43 +390,5 @@ impl<'a, 'py> Pass<'a, 'py> {
                 .or(is_metaclass_changed.then_some(&metaclass))
         };
         changed.map(|base| format!("it was computed from `{}`, which changed", name_of(base)))
-    }
-
-    /// Reports the members that only took new code or were kept, and sees to the instances.
-    pub(super) fn note_class(&mut self, plan: &Plan<'py>, new: &Class<'py>, is_rebuilt: bool) -> Result<(), Error> {
-        for (member, cause) in &plan.kept {
-            self.warn_kept(*member, cause);
-        }
-        let members = self.new[plan.id].members();
-        for &member in members.iter().filter(|&&it| !is_rebuilt && !plan.has_to_run(it) && !self.new[it].is_class()) {
-            if matches!(self.update.matches[member], Match::Bodies(_)) {
-                self.decide(member, Action::Swapped, "only the code inside it was edited");
-            }
-        }
-        let hashes_differently =
-            ["__hash__", "__eq__"].into_iter().filter_map(|name| classes::lookup(new, name)).any(|method| {
-                self.tx.changes.is_edited(&method, self.since)
-                    || self.tx.changes.used_by(&method, Some(new), Reach::Everything, self.since).is_some()
-            });
-        if hashes_differently && !is_rebuilt {
-            self.tx.rehashed.push(new.clone());
-        }
-        if is_rebuilt || !plan.is_empty() || !matches!(self.update.matches[plan.id], Match::Same(_)) {
-            let is_cached = |member: Id| {
-                let value = classes::class_dict(&plan.class)
-                    .get_item(mangle(self.name_of(plan.id), self.name_of(member)))
-                    .ok()
-                    .flatten();
-                value.is_some_and(|it| name_of(&it.get_type()).ends_with("cached_property"))
-            };
-            let is_edited =
-                |member: Id| plan.has_to_run(member) || !matches!(self.update.matches[member], Match::Same(_));
-            let stale = members
-                .iter()
-                .filter(|&&it| matches!(self.new[it].kind, Kind::Function { .. }) && is_edited(it) && is_cached(it));
-            let stale = stale.map(|&it| mangle(self.name_of(plan.id), self.name_of(it))).collect();
-            self.note_instances(plan.id, &plan.class, new, stale)?;
-        }
-        Ok(())
     }
 }

@@ -5,29 +5,31 @@ use pyo3::types::{PyDict, PyType};
 
 use super::Pass;
 use super::classes::Plan;
-use crate::cpython::census::{self, Query};
+use super::products::Product;
 use crate::cpython::young::Moment;
-use crate::cpython::{AddrSet, Obj, addr, functions, refcount};
+use crate::cpython::{Obj, refcount};
 use crate::reload::bindings::Binding;
 use crate::reload::changes::Mark;
 use crate::reload::facts::State;
-use crate::reload::pairs::{self, is_own};
+use crate::reload::pairs;
 use crate::reload::registries::Registration;
 use crate::reload::report::Error;
-use crate::reload::source::{Id, Read, Statement, Usage};
-use crate::reload::{finder, journal, loaded};
+use crate::reload::source::{Id, Read, Usage};
+use crate::reload::{journal, loaded};
 use crate::remap::class_caches::loaded_module;
 
-/// What one run of a definition produced.
-pub struct Product<'py> {
-    /// From what was bound to the name down to the function or class itself. If the one does not
-    /// hold the other, this has the function or class alone.
-    pub layers: Vec<Obj<'py>>,
-    pub is_linked: bool,
+/// One run of a definition.
+struct Attempt<'py> {
+    outcome: PyResult<Vec<Binding>>,
+    /// Every object that it made, if that is known.
+    made: Option<Vec<Obj<'py>>>,
+    product: Product<'py>,
 }
 
-fn is_python_class(object: &Obj) -> bool {
-    object.cast::<PyType>().is_ok_and(crate::cpython::classes::is_python_class)
+impl<'py> Attempt<'py> {
+    fn registration(&self, olds: Vec<Obj<'py>>) -> Registration<'py> {
+        Registration::new(olds, &self.product.layers, self.made.as_deref().unwrap_or(&self.product.layers))
+    }
 }
 
 impl<'a, 'py> Pass<'a, 'py> {
@@ -41,106 +43,6 @@ impl<'a, 'py> Pass<'a, 'py> {
 
     pub(super) fn name_of(&self, id: Id) -> &'a str {
         self.new[id].uses.defines.last().expect("a definition has a name")
-    }
-
-    pub(super) fn old_product(&mut self, id: Id, former: Id) -> Product<'py> {
-        let name = self.name_of(id);
-        let result: Vec<_> = self.recorded(former, name).into_iter().collect();
-        // Its code tells a function from others of the same name, such as overloads.
-        let current = self.update.old.facts[former]
-            .codes
-            .iter()
-            .map(|it| it.get(self.py))
-            .filter(|code| functions::qualified_name_of(code) == name);
-        let codes: Vec<_> = current
-            .chain(self.update.former_codes.get(&id).cloned())
-            .filter(|_| !self.old[former].is_class())
-            .collect();
-        let by_code = finder::search(&result, self.globals, |it| {
-            functions::code_of(it).is_some_and(|code| codes.iter().any(|it| it.is(&code)))
-        });
-        if let Some(layers) = by_code.or_else(|| pairs::way_to_own(result.first()?, name, self.globals)) {
-            return Product { layers, is_linked: true };
-        }
-        if self.old[former].is_class() && self.old[former].decorators().is_empty() && result.iter().any(is_python_class)
-        {
-            // The program has given it another name or module.
-            return Product { layers: result, is_linked: true };
-        }
-        let mut layers = Vec::new();
-        if !self.old[former].decorators().is_empty() {
-            if self.old[former].is_class() {
-                let is_ours = |class: &Obj| is_own(class, name, self.globals);
-                layers.extend(
-                    crate::cpython::classes::all_classes(self.py)
-                        .into_iter()
-                        .map(Bound::into_any)
-                        .filter(is_ours)
-                        .last(),
-                );
-            } else if !codes.is_empty() {
-                self.tx.report.counts.heap_walks += 1;
-                layers.extend(
-                    census::take(self.py, &Query { codes: codes.iter().map(addr).collect(), ..Query::default() })
-                        .functions
-                        .pop(),
-                );
-            }
-        }
-        Product { layers, is_linked: false }
-    }
-
-    fn new_product(&self, name: &str, made: Option<&[Obj<'py>]>, old: &Product<'py>) -> Product<'py> {
-        let fresh: Option<AddrSet> = made.map(|made| made.iter().map(addr).collect());
-        let is_fresh = |it: &Obj| {
-            fresh.as_ref().map_or_else(|| !old.layers.iter().any(|old| old.is(it)), |fresh| fresh.contains(&addr(it)))
-        };
-        let is_it = |it: &Obj| is_fresh(it) && is_own(it, name, self.globals);
-        let result: Vec<_> = self.get(name).into_iter().collect();
-        match finder::search(&result, self.globals, is_it) {
-            Some(layers) if is_fresh(&layers[0]) => Product { layers, is_linked: true },
-            // A dispatcher that existed before is no version of anything.
-            Some(layers) => Product {
-                layers: layers.into_iter().skip_while(|it| !is_fresh(it) || !it.is_callable()).collect(),
-                is_linked: false,
-            },
-            None => {
-                let own = made.into_iter().flatten().filter(|it| is_own(it, name, self.globals));
-                let layers: Vec<_> = own.max_by_key(|it| it.is_instance_of::<PyType>()).cloned().into_iter().collect();
-                let is_renamed = layers.is_empty() && result.iter().any(|it| is_python_class(it) && is_fresh(it));
-                Product { layers: if is_renamed { result } else { layers }, is_linked: is_renamed }
-            }
-        }
-    }
-
-    /// Whether a decorator, a base or a metaclass that may have registered the definition is gone.
-    fn has_lost_registrar(&self, former: Id, id: Id, old: &Product<'py>, new: &Product<'py>) -> bool {
-        let (before, after) = (&self.old[former], &self.new[id]);
-        // A decorator that adds no layer is there to register or to mark the definition.
-        let registrars = |statement: &Statement, product: &Product| {
-            (statement.decorators().len() + 1)
-                .saturating_sub(product.layers.iter().filter(|it| it.is_callable()).count())
-        };
-        let is_dropped =
-            |read: &Read| read.usage == Usage::Call && after.uses.reads.iter().all(|it| it.path != read.path);
-        let wrappers = |product: &Product| product.layers.iter().filter(|it| it.is_callable()).count();
-        let is_exchanged =
-            before.uses.reads.iter().filter(|it| is_dropped(it)).count() > wrappers(old).saturating_sub(wrappers(new));
-        let makers = |product: &Product<'py>| {
-            let class = product.layers.last().and_then(|it| it.cast::<PyType>().ok());
-            let all = class.into_iter().flat_map(super::classes::makers).filter(|it| !finder::is_standard(it));
-            all.map(|it| addr(&self.tx.pairs.current(&it))).collect::<AddrSet>()
-        };
-        let is_dataclass = |product: &Product<'py>| {
-            product.layers[0].cast::<PyType>().is_ok_and(|it| {
-                crate::cpython::classes::class_dict(it).contains("__dataclass_fields__").unwrap_or(false)
-            })
-        };
-        let (had, has) = (
-            registrars(before, old).saturating_sub(is_dataclass(old).into()),
-            registrars(after, new).saturating_sub(is_dataclass(new).into()),
-        );
-        had > has || had > 0 && is_exchanged || !makers(old).is_subset(&makers(new))
     }
 
     /// `atexit` keeps its registry in C, where a second entry could not be merged with the first.
@@ -166,6 +68,13 @@ impl<'a, 'py> Pass<'a, 'py> {
         Ok(())
     }
 
+    fn attempt(&self, code: &Obj<'py>, name: &str, old: &Product<'py>) -> Attempt<'py> {
+        let moment = Moment::now(self.py);
+        let outcome = loaded::observe(code, self.globals);
+        let made = moment.made_since();
+        Attempt { product: self.new_product(name, made.as_deref(), old), outcome, made }
+    }
+
     /// `plan` says which members of a class are new.
     pub(super) fn define(&mut self, id: Id, reason: &str, plan: Option<&Plan<'py>>) -> Result<(), Error> {
         let (statement, name, former) = (&self.new[id], self.name_of(id), self.predecessor(id));
@@ -175,13 +84,28 @@ impl<'a, 'py> Pass<'a, 'py> {
         let old_binding = former.and_then(|former| self.update.old.facts[former].binding(name));
         let old_result = former.and_then(|former| self.recorded(former, name));
         self.unregister_at_exit(former, old_result.as_ref())?;
-        let moment = Moment::now(self.py);
-        let outcome = loaded::observe(&code, self.globals);
-        let made = moment.made_since();
-        let new = self.new_product(name, made.as_deref(), &old);
         let may_register = statement.is_class() || !statement.decorators().is_empty();
-        let mut registration =
-            Registration::new(old.layers.clone(), &new.layers, made.as_deref().unwrap_or(&new.layers));
+        let mut attempt = self.attempt(&code, name, &old);
+        let mut olds = old.layers.clone();
+        if let Err(cause) = &attempt.outcome
+            && may_register
+            && !old.layers.is_empty()
+            && !attempt.product.layers.is_empty()
+        {
+            let both: Vec<_> = old.layers.iter().chain(&attempt.product.layers).cloned().collect();
+            if let Some(hidden) = self.hide(&both, cause)? {
+                let second = self.attempt(&code, name, &old);
+                hidden.put_back()?;
+                let first = std::mem::replace(&mut attempt, second);
+                if !attempt.product.layers.is_empty() {
+                    self.tx.pair_layers(&first.product.layers, &attempt.product.layers, false);
+                }
+                self.tx.registrations.push(first.registration(olds));
+                olds = both;
+            }
+        }
+        let mut registration = attempt.registration(olds);
+        let Attempt { outcome, made, product: new } = attempt;
         let bindings = match outcome {
             Ok(bindings) => bindings,
             Err(cause) => {
@@ -237,7 +161,22 @@ impl<'a, 'py> Pass<'a, 'py> {
             let outer = old.is_linked
                 && new.is_linked
                 && !self.old[former].uses.reads.iter().filter(|read| read.path[0] != name).any(was_read);
-            self.tx.pair_layers(&old.layers, &new.layers, outer);
+            let keeps_state = outer && statement.is_class() && before == after && !self.update.is_full;
+            if keeps_state
+                && let ([instance, .., class], [fresh, .., next]) = (&old.layers[..], &new.layers[..])
+                && instance.get_type().is(class)
+                && fresh.get_type().is(next)
+            {
+                // The decorator made the class's one instance, whose data is the program's.
+                journal::put(self.globals, name, Some(instance))?;
+                self.facts[id].bindings = vec![Binding::new(name.into(), instance, false)];
+                self.tx.pair(class, next);
+            } else {
+                self.tx.pair_layers(&old.layers, &new.layers, outer);
+            }
+            if keeps_state {
+                pairs::carry_cells(&old.layers[0], &new.layers[0])?;
+            }
 
             let snapshot = old_binding.and_then(|it| it.snapshot.as_deref()).filter(|_| old.is_linked);
             match (old.layers[old.layers.len() - 1].cast::<PyType>(), new.layers[new.layers.len() - 1].cast::<PyType>())

@@ -203,6 +203,7 @@ impl<'a, 'py> Pass<'a, 'py> {
             }
         }
         self.set_annotations(plan, &namespace)?;
+        self.order_members(plan)?;
         for (member, reason) in &plan.runs {
             self.decide(
                 *member,
@@ -255,6 +256,17 @@ impl<'a, 'py> Pass<'a, 'py> {
         if is_paired && !self.update.is_full {
             pairs::carry_attributes(old, new, snapshot)?;
         }
+        if !plan.has_to_run(member)
+            && !self.update.is_full
+            && functions::is_function(old)
+            && functions::is_function(new)
+            && functions::code_of(old).zip(functions::code_of(new)).is_some_and(|(old, new)| old.is(new))
+        {
+            // A default may be a list that the program has added to.
+            ["__defaults__", "__kwdefaults__"]
+                .into_iter()
+                .try_for_each(|name| new.setattr(name, old.getattr(name)?))?;
+        }
         if plan.has_to_run(member) {
             [old, new].into_iter().for_each(|it| self.tx.changes.mark(it, Mark::Edited));
         }
@@ -265,6 +277,35 @@ impl<'a, 'py> Pass<'a, 'py> {
     pub(super) fn register_member(&mut self, old: Option<&Obj<'py>>, new: &Obj<'py>, name: &str, made: &[Obj<'py>]) {
         let layers = |it: &Obj<'py>| pairs::way_to_own(it, name, self.globals).unwrap_or_default();
         self.tx.registrations.push(Registration::new(old.map(layers).unwrap_or_default(), &layers(new), made));
+    }
+
+    /// Puts the members in the class's dict in the order of its text.
+    fn order_members(&self, plan: &Plan<'py>) -> PyResult<()> {
+        let binds = self.new[plan.id]
+            .members()
+            .iter()
+            .flat_map(|&it| &self.new[it].uses.binds)
+            .filter(|name| *name != "__doc__");
+        let (own, mut seen) = (classes::class_dict(&plan.class), rustc_hash::FxHashSet::default());
+        let wanted: Vec<_> = binds
+            .map(|name| mangle(self.name_of(plan.id), name))
+            .filter(|name| own.contains(name).unwrap_or(false) && seen.insert(name.clone()))
+            .collect();
+        let is_member = |key: &Obj| key.extract::<&str>().is_ok_and(|name| seen.contains(name));
+        if own.keys().iter().filter(is_member).map(|it| it.to_string()).eq(wanted.iter().cloned()) {
+            return Ok(());
+        }
+        // The copy keeps alive what the interpreter's caches have borrowed.
+        let (copy, mut next) = (own.copy()?, wanted.iter());
+        own.clear();
+        for (key, value) in &copy {
+            match is_member(&key).then(|| next.next()).flatten() {
+                Some(name) => crate::reload::journal::put(&own, name, copy.get_item(name)?.as_ref())?,
+                None => own.set_item(key, value)?,
+            }
+        }
+        classes::forget_lookups(&plan.class);
+        Ok(())
     }
 
     fn set_annotations(&mut self, plan: &Plan<'py>, namespace: &Dict<'py>) -> PyResult<()> {

@@ -5,9 +5,13 @@ mod carry;
 mod classes;
 mod definitions;
 mod imports;
+mod instances;
 mod members;
 mod names;
+mod products;
 mod reasons;
+mod removal;
+mod retry;
 mod variables;
 
 use pyo3::prelude::*;

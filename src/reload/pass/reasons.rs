@@ -113,20 +113,21 @@ impl<'a, 'py> Pass<'a, 'py> {
             return Some(direct(Effect::Value, name.clone(), self.is_gone(id, name)));
         }
         let root = root?;
-        // A class that was made anew has its own `__name__` and the like, whatever was carried over.
-        let sets_special = || {
-            self.new[id].uses.stores.iter().any(|path| {
-                path.starts_with(&read.path)
-                    && path.len() == read.path.len() + 1
-                    && path[read.path.len()].starts_with("__")
-            })
-        };
-        if changes
-            .resolve(Some(root.clone()), &read.path[1..])
-            .is_some_and(|it| changes.has(&it, Mark::Replaced, self.since))
-            && sets_special()
+        // `C.limit = 2` has the last word on `limit`. What is made anew also has its own `__name__` and the like.
+        let stored = self.new[id]
+            .uses
+            .stores
+            .iter()
+            .filter_map(|path| path.split_last())
+            .filter(|(_, owner)| *owner == read.path);
+        for (attribute, owner) in
+            stored.filter_map(|(attribute, _)| Some((attribute, changes.resolve(Some(root.clone()), &read.path[1..])?)))
         {
-            return Some(direct(Effect::Value, read.path.join("."), false));
+            let is_anew =
+                [Mark::Replaced, Mark::Reshaped].into_iter().any(|mark| changes.has(&owner, mark, self.since));
+            if changes.has_value(&owner, attribute, self.since) || is_anew && attribute.starts_with("__") {
+                return Some(direct(Effect::Value, format!("{}.{attribute}", read.path.join(".")), false));
+            }
         }
         if let Some(effect) = changes.effect(root.clone(), &read.path[1..], read.usage, self.since) {
             let is_gone = root.cast::<PyModule>().is_ok_and(|it| {

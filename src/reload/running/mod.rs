@@ -140,7 +140,8 @@ fn jumped<'py>(code: &Obj<'py>, source: usize, target: usize) -> PyResult<Option
     };
     let index = |bytes: usize| chart.flow.bytecode.index_at(bytes / 2);
     let Some((jump, from)) = index(source).zip(index(target)) else { return disable() };
-    let Some(spot) = chart.spot_after_jump(jump, from) else {
+    let retested = chart.test_of(jump).filter(|&node| pending.route.as_ref().is_some_and(|it| it.has_new_test(node)));
+    let Some(spot) = retested.map(Spot::Head).or_else(|| chart.spot_after_jump(jump, from)) else {
         return if chart.may_end_pass(jump) { Ok(None) } else { disable() };
     };
     // Another tool's callback may have made the frame jump.

@@ -11,7 +11,7 @@ use super::points::{Chart, Refusal, Route};
 use super::{Move, modules};
 use crate::cpython::functions::{self, Lines};
 use crate::cpython::moving::{self, Activation};
-use crate::cpython::{AddrMap, Obj, addr, weakrefs};
+use crate::cpython::{AddrMap, AddrSet, Obj, addr, weakrefs};
 use crate::reload::loaded;
 use crate::reload::report::{Action, Decision, Error, Place, Warning};
 use crate::reload::source::Outline;
@@ -34,6 +34,8 @@ pub struct Plans<'py> {
     /// They are warnings unless the module's frame moves.
     pub unreached: Vec<(Obj<'py>, Warning)>,
     moves: Vec<Move>,
+    /// Generators and coroutines that have not started, each with the code that it is to start in.
+    unstarted: Vec<(Obj<'py>, Obj<'py>)>,
 }
 
 /// Old code that is still running, and what is known of it.
@@ -155,7 +157,16 @@ impl<'py> Transaction<'py> {
     }
 
     /// Returns whether every call is going to move.
-    fn plan_one(&mut self, update: &Update<'py>, stale: Stale<'py>, is_module: bool) -> Result<bool, Error> {
+    fn plan_one(&mut self, update: &Update<'py>, mut stale: Stale<'py>, is_module: bool) -> Result<bool, Error> {
+        let mut unstarted = AddrSet::default();
+        for (generator, call) in stale.generators.iter().filter_map(|it| Some((it, moving::suspended(it)?))) {
+            if self.options.update_frames && moving::can_start_anew(&call, &stale.new)? {
+                self.plans.unstarted.push((generator.clone(), stale.new.clone()));
+                unstarted.insert(call.id);
+            }
+        }
+        stale.calls.retain(|call| !unstarted.contains(&call.id));
+        self.report.counts.frames_updated += unstarted.len();
         let is_done = |body: &Body, node| is_module && modules::is_done(&update.old, body, node);
         let new_chart = stale.chart.as_ref().map(|_| chart_of(&stale.new, &update.new)).transpose()?.flatten();
         let route = stale.chart.clone().zip(new_chart).map(|(old, new)| Route::new(old, new, is_done));
@@ -219,7 +230,9 @@ impl<'py> Transaction<'py> {
 
     /// The reload is final, so the moves may happen.
     pub fn start_moves(&mut self) {
-        if let Err(error) = super::install(self.py, std::mem::take(&mut self.plans.moves)) {
+        let started =
+            self.plans.unstarted.iter().try_for_each(|(generator, code)| moving::start_anew(generator, code).map(drop));
+        if let Err(error) = started.and(super::install(self.py, std::mem::take(&mut self.plans.moves))) {
             self.report.warn(
                 None,
                 format!("running calls stay on their old code: {error}"),

@@ -128,6 +128,11 @@ impl Chart {
         matches!(spot, Spot::Start(node) if is_else(node) || self.spot_after(left) == Some(spot)).then_some(spot)
     }
 
+    /// The `while` whose test this jump or branch is part of.
+    pub fn test_of(&self, source: usize) -> Option<usize> {
+        self.owners[source].filter(|&node| self.body[node].has_plain_test && self.flow.is_branch(source))
+    }
+
     /// The loop that a jump leaves, if `spot_after_jump` knows it as leaving one.
     pub fn loop_left(&self, source: usize, spot: Spot) -> Option<usize> {
         self.body.loops_around(self.owner(source)?).next().filter(|_| matches!(spot, Spot::Start(_)))
@@ -181,6 +186,12 @@ impl Route {
         self.matches[node].is_some_and(|it| self.old.body[node].whole == self.new.body[it].whole)
     }
 
+    /// Whether the old test of a `while` must not have the last word on the next pass.
+    pub fn has_new_test(&self, node: usize) -> bool {
+        self.old.body[node].has_plain_test
+            && self.matches[node].is_some_and(|it| self.new.body[it].header != self.old.body[node].header)
+    }
+
     /// The line of the new text that stands for an old instruction.
     pub fn new_line(&self, index: usize) -> Option<u32> {
         let (old, node) = (&self.old, self.old.owner(index)?);
@@ -226,7 +237,11 @@ impl Route {
         match spot {
             Spot::Head(node) | Spot::Pass(node) => {
                 let next = self.matches[node].ok_or("its loop is gone from the new code")?;
-                Ok(if matches!(spot, Spot::Head(_)) { Spot::Head(next) } else { Spot::Pass(next) })
+                Ok(if matches!(spot, Spot::Head(_)) || self.has_new_test(node) {
+                    Spot::Head(next)
+                } else {
+                    Spot::Pass(next)
+                })
             }
             Spot::Start(node) => {
                 let found = match self.matches[node] {

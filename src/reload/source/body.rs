@@ -58,6 +58,8 @@ pub struct Node {
     pub header: u64,
     /// A hash of what a `for` assigns.
     pub target: u64,
+    /// Whether it is a `while` whose test may be evaluated once more: it binds no name, and does not wait.
+    pub has_plain_test: bool,
     pub suites: Vec<Suite>,
     /// The node that it is in, and which suite of it.
     pub parent: Option<(usize, usize)>,
@@ -185,6 +187,9 @@ impl Body {
                     whole: hash_of(ComparableStmt::from(statement)),
                     header,
                     target,
+                    has_plain_test: statement
+                        .as_while_stmt()
+                        .is_some_and(|it| super::functions::is_plain_test(&it.test)),
                     parent: Some((parent, index)),
                     ..Node::default()
                 });

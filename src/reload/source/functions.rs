@@ -87,6 +87,14 @@ fn any_expression(body: &[Stmt], nested: bool, test: impl Fn(&Expr) -> bool) -> 
     found
 }
 
+pub fn is_plain_test(test: &Expr) -> bool {
+    let mut is_plain = true;
+    let visit =
+        |it: &Expr| is_plain &= !matches!(it, Expr::Named(_) | Expr::Await(_) | Expr::Yield(_) | Expr::YieldFrom(_));
+    Each { visit, nested: false }.visit_expr(test);
+    is_plain
+}
+
 /// What a body tells its decorators and its class: whether it is a generator, and whether it uses `super()`.
 pub fn nature(body: &[Stmt]) -> (bool, bool) {
     let needs_class =
@@ -101,6 +109,13 @@ pub fn nature(body: &[Stmt]) -> (bool, bool) {
 pub fn attributes(function: &ast::StmtFunctionDef, text: &str) -> Vec<Attribute> {
     let Some(this) = function.parameters.iter_non_variadic_params().next() else { return Vec::new() };
     let own_attribute = |target: &Expr| {
+        // A frozen class has to say `object.__setattr__(self, "name", value)`.
+        if let Some(call) = target.as_call_expr()
+            && let [owner, Expr::StringLiteral(name), _] = &*call.arguments.args
+        {
+            let is_setter = dotted(&call.func)?.last().is_some_and(|it| it == "setattr" || it == "__setattr__");
+            return (is_setter && owner.as_name_expr()?.id == this.name().as_str()).then(|| name.value.to_string());
+        }
         let attribute = target.as_attribute_expr().filter(|it| it.ctx == ExprContext::Store)?;
         (attribute.value.as_name_expr()?.id == this.name().as_str()).then(|| attribute.attr.to_string())
     };
@@ -120,6 +135,9 @@ pub fn attributes(function: &ast::StmtFunctionDef, text: &str) -> Vec<Attribute>
                 }
                 _ => literals.push((target, value)),
             }
+        }
+        if let Some(call) = statement.as_expr_stmt().map(|it| &*it.value) {
+            literals.extend(call.as_call_expr().and_then(|it| it.arguments.args.get(2)).map(|value| (call, value)));
         }
         let visit = |target: &Expr| {
             let Some(name) = own_attribute(target) else { return };
@@ -164,6 +182,7 @@ impl Signatures<'_> {
             decorators: hash_of(decorators.iter().map(ComparableDecorator::from).collect::<Vec<_>>()),
             defaults: hash_of((positional.len(), named.collect::<Vec<_>>())),
             literal_defaults,
+            is_decorated: !decorators.is_empty(),
             attributes: Vec::new(),
         });
     }

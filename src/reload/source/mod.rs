@@ -159,6 +159,7 @@ pub struct Attribute {
 pub struct Signature {
     pub line: u32,
     pub name: String,
+    pub is_decorated: bool,
     pub decorators: u64,
     pub defaults: u64,
     /// An expression for `(__defaults__, __kwdefaults__)`, if they are all literals.

@@ -6,7 +6,9 @@ use ruff_python_ast::{self as ast, Expr, ExprContext, Pattern, Stmt};
 use super::{Read, Usage, Uses};
 
 /// Functions whose result is computed from a class or function, where most calls only keep it.
-const INSPECTORS: [&str; 22] = [
+const INSPECTORS: [&str; 24] = [
+    "filter",
+    "reduce",
     "len",
     "list",
     "tuple",

@@ -1,0 +1,153 @@
+//! Works out what a class's change means for the instances that exist.
+
+use pyo3::prelude::*;
+
+use super::Pass;
+use super::classes::Plan;
+use crate::cpython::{Class, classes, functions};
+use crate::reload::bindings::same_value;
+use crate::reload::changes::{Mark, Reach};
+use crate::reload::instances::{self, Reshaping, Source};
+use crate::reload::report::{Action, Error};
+use crate::reload::source::diff::Match;
+use crate::reload::source::{Attribute, Id, Kind, Outline, Usage, mangle};
+use crate::remap::class_caches;
+
+const CONSTRUCTORS: [&str; 3] = ["__init__", "__post_init__", "__attrs_post_init__"];
+
+/// The attributes that making an instance sets. Those set by other methods that it calls have no literal.
+fn constructed(outline: &Outline, class: Id) -> Vec<Attribute> {
+    let name = |id: Id| outline[id].uses.defines.last().map_or("", String::as_str);
+    let (constructors, others): (Vec<Id>, Vec<Id>) =
+        outline[class].members().iter().partition(|&&id| CONSTRUCTORS.contains(&name(id)));
+    let is_called = |id: &Id| constructors.iter().any(|&it| outline.source(it).contains(&format!(".{}(", name(*id))));
+    let attributes = |id: Id| match &outline[id].kind {
+        Kind::Function { attributes, .. } => attributes.clone(),
+        _ => Vec::new(),
+    };
+    let indirect =
+        others.iter().copied().filter(is_called).flat_map(attributes).map(|it| Attribute { literal: None, ..it });
+    constructors
+        .iter()
+        .copied()
+        .flat_map(attributes)
+        .chain(indirect)
+        .map(|it| Attribute { name: mangle(name(class), &it.name), ..it })
+        .collect()
+}
+
+/// How many constructors of other classes a class's own call.
+fn constructor_calls(outline: &Outline, class: Id) -> usize {
+    outline.source(class).matches(".__init__(").count()
+}
+
+impl<'py> Pass<'_, 'py> {
+    /// Reports the members that only took new code or were kept, and sees to the instances.
+    pub(super) fn note_class(&mut self, plan: &Plan<'py>, new: &Class<'py>, is_rebuilt: bool) -> Result<(), Error> {
+        for (member, cause) in &plan.kept {
+            self.warn_kept(*member, cause);
+        }
+        let members = self.new[plan.id].members();
+        for &member in members.iter().filter(|&&it| !is_rebuilt && !plan.has_to_run(it) && !self.new[it].is_class()) {
+            if matches!(self.update.matches[member], Match::Bodies(_)) {
+                self.decide(member, Action::Swapped, "only the code inside it was edited");
+            }
+        }
+        let hashes_differently =
+            ["__hash__", "__eq__"].into_iter().filter_map(|name| classes::lookup(new, name)).any(|method| {
+                self.tx.changes.is_edited(&method, self.since)
+                    || self.tx.changes.used_by(&method, Some(new), Reach::Everything, self.since).is_some()
+            });
+        // `hash(repr(self))` and the like reach another special method without naming it.
+        let has_edited = |names: &[&str]| self.tx.changes.has_edited_method(new, names, self.since);
+        let hashes_indirectly = classes::lookup(new, "__hash__").is_some_and(|it| functions::is_function(&it))
+            && has_edited(&["__repr__", "__str__", "__iter__", "__len__", "__int__", "__bytes__", "__getitem__"]);
+        if has_edited(&["__subclasshook__"]) {
+            let py = self.py;
+            class_caches::forget_subclass_checks(py)?;
+            self.tx.journal.on_undo(move || class_caches::forget_subclass_checks(py));
+        }
+        if (hashes_differently || hashes_indirectly) && !is_rebuilt {
+            self.tx.rehashed.push(new.clone());
+        }
+        if is_rebuilt || !plan.is_empty() || !matches!(self.update.matches[plan.id], Match::Same(_)) {
+            let is_cached = |&former: &Id| {
+                let is_marker = |read: &crate::reload::source::Read| {
+                    read.usage == Usage::Call && read.path.last().is_some_and(|it| it.ends_with("cached_property"))
+                };
+                self.old[former].is_definition() && self.old[former].uses.reads.iter().any(is_marker)
+            };
+            let edited =
+                members.iter().filter(|&&it| plan.has_to_run(it) || !matches!(self.update.matches[it], Match::Same(_)));
+            let stale = edited
+                .filter_map(|&it| self.update.matches[it].old())
+                .chain(plan.removed.iter().copied())
+                .filter(is_cached);
+            let stale = stale.map(|former| mangle(self.name_of(plan.id), &self.old.describe(former))).collect();
+            self.note_instances(plan.id, &plan.class, new, stale)?;
+        }
+        Ok(())
+    }
+
+    /// Notes what the instances of `old`, which is or becomes `new`, are going to need.
+    pub(super) fn note_instances(
+        &mut self,
+        id: Id,
+        old: &Class<'py>,
+        new: &Class<'py>,
+        stale: Vec<String>,
+    ) -> Result<(), Error> {
+        let mut added: Vec<(String, Source)> = Vec::new();
+        if !old.is(new) {
+            let had = instances::fields_of(old)?;
+            for (name, source) in instances::fields_of(new)? {
+                match (had.iter().find(|(it, _)| *it == name), &source) {
+                    (None, _) => added.push((name, source)),
+                    (Some((_, Source::Value(was))), Source::Value(is))
+                        if crate::reload::bindings::is_plain_value(was) && !same_value(was, is) =>
+                    {
+                        self.tx.changes.mark(new, Mark::Redefaulted)
+                    }
+                    _ => {}
+                }
+            }
+        }
+        if let Some(former) =
+            self.update.matches[id].old().filter(|&former| self.old[former].is_class() && self.new[id].is_class())
+        {
+            let had = constructed(self.old, former);
+            for attribute in
+                constructed(self.new, id).into_iter().filter(|it| had.iter().all(|old| old.name != it.name))
+            {
+                added.push((attribute.name.clone(), Source::of(&attribute, &self.update.module)?));
+            }
+        }
+        let had: Vec<_> = classes::mro(old).iter().map(|it| self.tx.pairs.current(it)).collect();
+        let calls_more = self.update.matches[id]
+            .old()
+            .is_some_and(|former| constructor_calls(self.old, former) < constructor_calls(self.new, id));
+        for base in classes::mro(new)
+            .iter()
+            .skip(1)
+            .filter(|&it| calls_more || !had.iter().any(|old| old.is(self.tx.pairs.current(it))))
+        {
+            let own = |name| classes::class_dict(base).get_item(name).ok().flatten();
+            let used: Vec<String> = own("__init__")
+                .and_then(|it| functions::code_of(&it)?.getattr("co_names").ok()?.extract().ok())
+                .unwrap_or_default();
+            let stored: Vec<String> = own("__static_attributes__").and_then(|it| it.extract().ok()).unwrap_or_default();
+            added.extend(stored.into_iter().filter(|name| used.contains(name)).map(|name| (name, Source::Unknown)));
+        }
+        let mut seen = rustc_hash::FxHashSet::default();
+        added.retain(|(name, _)| seen.insert(name.clone()));
+        let (module, place) = (self.update.module.name.clone(), self.update.module.place(self.new[id].line));
+        let reshaping = Reshaping { class: new.clone(), module, place, added, stale };
+        let has_hook = |class: &Class<'py>| {
+            classes::with_descendants([class.clone()]).iter().any(|it| classes::lookup(it, "__reload__").is_some())
+        };
+        if !reshaping.added.is_empty() || !reshaping.stale.is_empty() || has_hook(old) || has_hook(new) {
+            self.tx.reshapings.push(reshaping);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,150 @@
+//! Statements that are gone from the text, or that control no longer reaches.
+
+use pyo3::prelude::*;
+
+use super::Pass;
+use crate::reload::facts::State;
+use crate::reload::journal;
+use crate::reload::report::{Action, Decision, Error};
+use crate::reload::source::{Id, Kind};
+
+impl<'a> Pass<'a, '_> {
+    /// Unbinds what an old statement bound, apart from the names in `still`.
+    fn unbind(&mut self, former: Id, still: &[String], reason: &str) -> Result<(), Error> {
+        let statement = &self.old[former];
+        let place = self.update.module.place(statement.line);
+        let names: Vec<&'a str> =
+            statement.uses.binds.iter().filter(|name| !still.contains(name)).map(String::as_str).collect();
+        for &name in &names {
+            if statement.is_definition() {
+                self.displaced.insert(name, former);
+            }
+            if self.binders(name).1 == Some(former) && !self.is_renewed(name) {
+                self.names.holders.insert(name, None);
+            }
+            self.tx.changes.value(self.globals, name);
+            if self.binders(name).0.is_empty() {
+                self.remove_name(name)?;
+            }
+        }
+        if let Kind::ImportFrom { module, names } = &statement.kind
+            && names.is_empty()
+            && still.is_empty()
+        {
+            self.remove_star_import(module)?;
+        }
+        if let Kind::Assignment { annotated: Some(name), .. } = &statement.kind {
+            let is_annotated =
+                |id: Id| matches!(&self.new[id].kind, Kind::Assignment { annotated: Some(it), .. } if it == name);
+            if let Some(annotations) =
+                self.get("__annotations__").filter(|_| !self.new.module_level().any(is_annotated))
+            {
+                let _ = annotations.del_item(name);
+            }
+        }
+        if still.is_empty() && !statement.is_block() && !matches!(statement.kind, Kind::Nothing) {
+            let (module, name) = (self.update.module.name.clone(), self.old.describe(former));
+            if super::reasons::leaves_traces(statement) && self.rebuilt_by(statement).is_none() {
+                let message = format!("`{name}` is gone, but what it did when it ran is not undone");
+                self.tx.warn_of_trace(
+                    place.clone(),
+                    place.clone(),
+                    message,
+                    "undo it in a new statement, or restart the program",
+                );
+            }
+            self.tx.report.decisions.push(Decision {
+                module,
+                place,
+                statement: name,
+                action: Action::Removed,
+                reason: reason.into(),
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove_name(&mut self, name: &str) -> PyResult<()> {
+        // The import system binds a package's submodules, whatever its statements do.
+        let submodule =
+            crate::remap::class_caches::loaded_module(self.py, &format!("{}.{name}", self.update.module.name));
+        let is_preset = ["__doc__"].contains(&name).then(|| self.py.None().into_bound(self.py));
+        if !["__name__", "__file__", "__spec__", "__loader__", "__package__", "__path__", "__builtins__"]
+            .contains(&name)
+        {
+            journal::put(self.globals, name, submodule.or(is_preset).as_ref())?;
+        }
+        Ok(())
+    }
+
+    /// Deals with the old statements that are gone, or that bind less than they did.
+    pub(super) fn remove_statements(&mut self) -> Result<(), Error> {
+        for former in self.old.module_level().filter(|_| self.update.is_edited) {
+            match (self.update.old.facts[former].state, self.names.old_has_successor.get(&former)) {
+                (State::Ran, None) => self.unbind(former, &[], "it is no longer in the source")?,
+                (State::Ran, Some(&id))
+                    if self.update.matches[id].is_edited() && !self.new[id].uses.binds.is_empty() =>
+                {
+                    self.unbind(former, &self.new[id].uses.binds, "")?;
+                }
+                (State::Running | State::Pending, None)
+                    if !self.old[former].is_block() && !matches!(self.old[former].kind, Kind::Nothing) =>
+                {
+                    let message = format!(
+                        "`{}` was removed, but the module is still running its old text, which has it",
+                        self.old.describe(former)
+                    );
+                    let place = Some(self.update.module.place(self.old[former].line));
+                    let warning = crate::reload::report::Warning {
+                        place,
+                        message,
+                        hint: "restart the program to apply that edit".into(),
+                        needs_restart: true,
+                    };
+                    self.tx.plans.unreached.push((self.globals.clone().into_any(), warning));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a statement is guarded by a test of whether it has run before, as in
+    /// `try: cache` and `except NameError: cache = {}`. A fresh start would run it.
+    fn is_first_time_only(&self, id: Id) -> bool {
+        let Some((block, suite)) = self.new[id].parent else { return false };
+        let (statement, block) = (&self.new[id], &self.new[block]);
+        let tried = block.suites[0]
+            .statements
+            .iter()
+            .filter(|_| block.suites[suite].is_handler)
+            .flat_map(|&it| &self.new[it].uses.reads);
+        let is_probe = |name: &str| ["globals", "locals", "vars", "dir"].contains(&name);
+        tried.into_iter().any(|read| statement.binds(&read.path[0]) && self.last_binder(&read.path[0], id).is_none())
+            || block.uses.reads.iter().any(|read| is_probe(&read.path[0]))
+    }
+
+    /// A statement that control does not reach.
+    pub(super) fn skip(&mut self, id: Id) -> Result<(), Error> {
+        for id in std::iter::once(id).chain(self.new.inside(id).filter(|_| self.new[id].is_block())) {
+            if self.update.old_state(id) == State::Ran && self.is_first_time_only(id) {
+                self.keep(id)?;
+                continue;
+            }
+            self.facts[id].state = State::Skipped;
+            if let Some(former) = self.update.matches[id].old().filter(|_| self.update.old_state(id) == State::Ran) {
+                self.unbind(former, &[], "it is no longer reached")?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_removed_definitions(&mut self) {
+        for (name, former) in std::mem::take(&mut self.displaced) {
+            let origin = (!self.old[former].decorators().is_empty() && !self.old[former].is_class())
+                .then(|| (name.to_string(), self.update.module.place(self.old[former].line)));
+            let object = self.recorded(former, name).filter(|it| !crate::reload::bindings::is_plain_value(it));
+            self.tx.removed_objects.extend(object.map(|object| (object, origin)));
+        }
+    }
+}
