@@ -177,7 +177,6 @@ pub fn stop() {
 }
 
 /// Calls `listener` with each of the program's own files as it starts to run. There can be one listener.
-#[allow(dead_code)]
 pub fn on_load(listener: impl Fn(&Path) + Send + Sync + 'static) {
     let _ = LISTENER.set(Box::new(listener));
 }

@@ -131,39 +131,18 @@ fn reload_modules<'py>(
     })
 }
 
-/// Reloads the program's own modules whose file is among `paths` and has a new text.
-/// The report names no module if there is none.
-#[allow(dead_code)]
-pub fn reload_files(py: Python, paths: &[PathBuf], options: &Options) -> Result<Report, Error> {
-    reload_edited(py, paths, |_, module| module.read(), options)
-}
-
-/// As `reload_files`, for files that the caller has read.
+/// Gives the program's own modules the texts that the caller has read from their files.
+/// The report names no module if none of them is new.
 pub fn reload_texts(py: Python, texts: &[(PathBuf, Arc<[u8]>)], options: &Options) -> Result<Report, Error> {
-    let paths: Vec<_> = texts.iter().map(|(path, _)| path.clone()).collect();
-    reload_edited(
-        py,
-        &paths,
-        |index, module| module.check_size(texts[index].1.len() as u64).map(|()| texts[index].1.clone()),
-        options,
-    )
-}
-
-fn reload_edited(
-    py: Python,
-    paths: &[PathBuf],
-    read: impl Fn(usize, &Module) -> Result<Arc<[u8]>, Error>,
-    options: &Options,
-) -> Result<Report, Error> {
     let edited = || {
         let mut batch = Vec::new();
         for record in loaded::all() {
-            let Some(index) = paths.iter().position(|path| is_same_file(&record.path, path)) else { continue };
+            let Some((_, bytes)) = texts.iter().find(|(path, _)| is_same_file(&record.path, path)) else { continue };
             let Some(globals) = record.globals(py) else { continue };
             let (version, module) = (record.version(), Module::new(record, globals));
-            let bytes = read(index, &module)?;
-            if options.full || bytes != version.bytes || version.is_doubtful && module.is_in_doubt() {
-                batch.push((bytes, module));
+            module.check_size(bytes.len() as u64)?;
+            if options.full || *bytes != version.bytes || version.is_doubtful && module.is_in_doubt() {
+                batch.push((bytes.clone(), module));
             }
         }
         Ok(batch)
