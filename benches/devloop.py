@@ -5,7 +5,6 @@ import functools
 import http.client
 import os
 import shutil
-import shutil
 import signal
 import socket
 import statistics
@@ -66,8 +65,6 @@ def await_reply(port: int, path: str, text: str) -> None:
 def server(command: list[str], source: str) -> Iterator[tuple[int, int]]:
     """Give the process's number and its port."""
     Path("api.py").write_text(source)
-    # The last server's bytecode may be of a file with this size, saved in this same second.
-    shutil.rmtree("__pycache__", ignore_errors=True)
     shutil.rmtree("__pycache__", ignore_errors=True)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
