@@ -204,3 +204,10 @@ def case_modules_with_no_source_are_refused(p):
         else:
             raise AssertionError(module)
     assert gone.X == 1 and hot.reload().modules == []
+
+
+def case_importer_follows_swapped_assignments(p):
+    m = p.load("m", "A = 4\nA = A + 4\nA = 2 + 2\n")
+    user = p.load("user", "from m import A\n")
+    p.edit(m, "A = A + 4\nA = 2 + 2", "A = 2 + 2\nA = A + 4")
+    assert user.A == m.A == 8

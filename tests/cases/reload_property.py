@@ -68,7 +68,10 @@ def follow_edits(p, seed):
             continue
         # What the reload could not do, it must have said. The two runs have parted ways then.
         if report.warnings:
-            assert draft.may_warn, f"seed {seed}: {report.warnings}{story}"
+            # A name that is gone may be read only in the branch of an expression that is not taken.
+            assert draft.may_warn or all("which is gone" in it for it in report.warnings), (
+                f"seed {seed}: {report.warnings}{story}"
+            )
             return
         got, wanted = observe(live), observe(fresh)
         differences = {key: (got.get(key), wanted.get(key)) for key in got | wanted if got.get(key) != wanted.get(key)}

@@ -352,3 +352,16 @@ def case_reload_inside_a_reload_is_refused(p):
 def case_names_that_only_hold_a_definition_are_not_stale(p):
     m = p.load("m", "def f(): return 1\nheld, made = f, object()\n")
     assert not p.edit(m, "f()", "f(n=0)").warnings and m.held is m.f
+
+
+def case_later_assignment_of_an_item_has_the_last_word(p):
+    m = p.load("m", "D = {}\nD['a'] = 1\nD['hits'] = 0\nD['a'] = 2\n")
+    m.D["hits"] = 7
+    p.edit(m, "= 1", "= 5")
+    assert m.D == {"a": 2, "hits": 7}
+
+
+def case_value_worked_out_again_leaves_newer_names_alone(p):
+    m = p.load("m", "B = 0\nT = [B]\nT += [1]\n")
+    p.edit(m, "T += [1]", "B = 14")
+    assert (m.B, m.T) == (14, [0])

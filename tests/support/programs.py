@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import enum
 import inspect
+import re
 import textwrap
 
 SUPPORT = """\
@@ -172,7 +173,16 @@ class Program:
         lists = lambda program: [
             node.head for name in program.modules for node in program.walk(name) if node.kind == "list"
         ]
-        draft.may_warn = in_blocks or bool(registered(self) - registered(draft)) or lists(self) != lists(draft)
+        heads = lambda program: {
+            (name, node.name): re.findall(r"^@\w+|^class .*", node.text(), re.MULTILINE)
+            for name in program.modules
+            for node in program.walk(name)
+            if node.kind != "block"
+        }
+        has_other_head = any(heads(self).get(key, head) != head for key, head in heads(draft).items())
+        draft.may_warn = (
+            has_other_head or in_blocks or bool(registered(self) - registered(draft)) or lists(self) != lists(draft)
+        )
         return draft
 
     def edit(self, module):

@@ -41,6 +41,11 @@ impl<'a, 'py> Pass<'a, 'py> {
             self.update_class(nested, entry.map_or(&mut None, |entry| &mut entry.inner))?;
         }
         if plan.runs.is_empty() && plan.removed.is_empty() {
+            let formers = self.new[plan.id].members().iter().filter_map(|&it| self.update.matches[it].old());
+            if !formers.is_sorted() {
+                self.set_annotations(plan, &PyDict::new(self.py))?;
+                self.order_members(plan)?;
+            }
             return self.note_class(plan, class, false);
         }
         let family = || {
@@ -323,7 +328,7 @@ impl<'a, 'py> Pass<'a, 'py> {
             dict(classes::class_dict(&plan.class).get_item("__annotations__")?),
             dict(namespace.get_item("__annotations__")?),
         );
-        if gone.is_empty() && fresh.is_empty() {
+        if old.is_empty() && fresh.is_empty() {
             return Ok(());
         }
         let all = PyDict::new(self.py);

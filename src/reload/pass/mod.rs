@@ -184,9 +184,19 @@ impl<'a, 'py> Pass<'a, 'py> {
             // A class decides member by member.
             _ if statement.is_class() => None,
             Match::Changed(_) => Some("it was edited"),
+            _ if self.is_overwritten(id) => Some("an earlier statement has set the same item"),
             Match::Bodies(_) if update.has_unapplied_code(id) => Some("its new code could not be swapped in"),
             _ => None,
         }
+    }
+
+    /// Whether it assigns an item that a statement before it has assigned in this pass.
+    fn is_overwritten(&self, id: Id) -> bool {
+        let statement = &self.new[id];
+        let sets_item = matches!(statement.kind, Kind::Assignment { .. })
+            && statement.uses.binds.is_empty()
+            && !statement.uses.has_effects;
+        sets_item && self.ran.iter().any(|&other| self.new[other].identity == statement.identity)
     }
 
     fn leaf(&mut self, id: Id, mode: Mode) -> Result<(), Error> {

@@ -212,7 +212,14 @@ impl<'a, 'py> Pass<'a, 'py> {
     /// Gives `name` the value that it had from `binder` until just before `point`.
     fn restore(&mut self, binder: Id, name: &'a str, point: Id) -> Result<(), Error> {
         if self.owns(binder, name) && !self.ran.contains(&binder) {
-            return Ok(self.put_state_back(name)?);
+            let is_last = self.last_binder(name, Id::MAX) == Some(binder);
+            self.put_state_back(name)?;
+            if !is_last {
+                // A later statement has bound it, and gets it back at the end.
+                self.names.holders.insert(name, Some(binder));
+                self.tx.changes.value(self.globals, name);
+            }
+            return Ok(());
         }
         let statement = &self.new[binder];
         let binding = self.facts[binder].binding(name).filter(|_| !matches!(statement.kind, Kind::Loop));
@@ -258,6 +265,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     fn replay(&mut self, id: Id) -> Result<(), Error> {
         stacker::maybe_grow(128 << 10, 1 << 20, || self.prepare_reads(id, id))?;
         let code = self.code_of(id)?;
+        self.watch(id)?;
         loaded::observe(&code, self.globals).map_err(|cause| self.failure(id, cause))?;
         self.names.holders.extend(self.new[id].uses.binds.iter().map(|name| (name.as_str(), Some(id))));
         Ok(())
@@ -303,6 +311,14 @@ impl<'a, 'py> Pass<'a, 'py> {
                         && self.tx.changes.has_value(self.globals, name, self.since) => {}
                 Some(last) if holder == Some(last) && (self.ran.contains(&last) || !self.owns(last, name)) => {}
                 Some(last) => self.restore(last, name, Id::MAX)?,
+            }
+            // The statement that now has the last word may have given this value all along.
+            let is_as_before = self
+                .earlier(name)
+                .zip(self.get(name))
+                .is_some_and(|(old, new)| same_value(&self.tx.pairs.current(&old), &new));
+            if !is_as_before && self.last_binder(name, Id::MAX).is_some_and(|last| !self.owns(last, name)) {
+                self.tx.changes.value(self.globals, name);
             }
         }
         Ok(())

@@ -19,7 +19,7 @@ use crate::reload::{api, finder, journal, loaded};
 const LONGEST_COPY: usize = 100_000;
 
 /// Something that a statement may write to, as it was before.
-enum Watched<'py> {
+pub enum Watched<'py> {
     Attribute { owner: Obj<'py>, name: String, value: Option<Obj<'py>> },
     Container { object: Obj<'py>, parts: Vec<Obj<'py>>, length: Option<usize> },
 }
@@ -137,7 +137,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     }
 
     /// Looks at what the statement's text says that it writes to, and journals it.
-    fn watch(&mut self, id: Id) -> PyResult<Vec<Watched<'py>>> {
+    pub(super) fn watch(&mut self, id: Id) -> PyResult<Vec<Watched<'py>>> {
         let (uses, mut watched) = (&self.new[id].uses, Vec::new());
         for (name, path) in uses.stores.iter().filter_map(|path| path.split_last()) {
             let Some(owner) = self.object_at(path) else { continue };
