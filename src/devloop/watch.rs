@@ -74,6 +74,7 @@ struct State {
     follows_new_folders: bool,
     /// Why some folder is polled against the user's wish, until that has been reported.
     trouble: Option<Errno>,
+    has_reported_trouble: bool,
 }
 
 #[derive(Default)]
@@ -145,10 +146,13 @@ impl Watcher {
     }
 
     pub fn take_trouble(&self) -> Option<std::io::Error> {
-        lock(&self.0).trouble.take().map(Into::into)
+        let mut state = lock(&self.0);
+        let trouble = state.trouble.take().filter(|_| !state.has_reported_trouble);
+        state.has_reported_trouble |= trouble.is_some();
+        trouble.map(Into::into)
     }
 
-    /// Waits until there are signs, or for `limit`.
+    /// Waits until there are signs or there is trouble to report, or for `limit`.
     pub fn wait(&self, limit: Duration) -> Signs {
         let deadline = Instant::now() + limit;
         loop {
@@ -158,7 +162,7 @@ impl Watcher {
                 state.scan();
             }
             let now = Instant::now();
-            if !state.signs.is_empty() || now >= deadline {
+            if !state.signs.is_empty() || now >= deadline || state.trouble.is_some() && !state.has_reported_trouble {
                 return std::mem::take(&mut state.signs);
             }
             let pause = state.next_scan.unwrap_or(now).min(deadline).saturating_duration_since(now);
@@ -304,6 +308,6 @@ impl State {
 }
 
 fn is_inotify(descriptor: &OwnedFd) -> bool {
-    // Only an inotify descriptor gets as far as looking for the path.
-    inotify::add_watch(descriptor, c"", WatchFlags::CREATE) == Err(Errno::NOENT)
+    // Only an inotify descriptor gets as far as looking for the path, or counting watches.
+    matches!(inotify::add_watch(descriptor, c"", WatchFlags::CREATE), Err(Errno::NOENT | Errno::NOSPC))
 }
