@@ -14,7 +14,8 @@ const OPAQUE_TYPES: &str = "_ts|_ts_.*|_frame|_dictkeysobject|Py[A-Za-z]*Methods
     _PyCoCached|_PyCoMonitoringData|_PyExecutorArray|_Py_CODEUNIT";
 const FUNCTIONS: &str = "dp_.*|Py_RunMain|_PyDict_Rehash|_PyODict_Rehash|_PySet_Rehash|_PySetIter_.*|_PyType_NewWithoutHooks|\
     _PyType_Refresh|_PyType_SetLinked|_PyDict_Next|_PySet_NextEntry|_PyType_Lookup|\
-    PyCompile_OpcodeStackEffectWithJump|PyType_GetDict|_PyObject_GetDictPtr|PyTime_MonotonicRaw|_PyFunction_SetVersion";
+    PyCompile_OpcodeStackEffectWithJump|PyType_GetDict|_PyObject_GetDictPtr|PyTime_MonotonicRaw|_PyFunction_SetVersion|\
+    PyContext_New";
 const VARIABLES: &str = "Py(ODict|Function|Method|Cell|Code|Frame|Gen|Coro|AsyncGen|ContextVar|InstanceMethod|StaticMethod|\
     ClassMethod)_Type|_PyWeakref_.*Type|_Py_VISIT_WANTS_SLOT|Py_TPFLAGS_(INLINE_VALUES|MANAGED_DICT|MANAGED_WEAKREF|SEQUENCE|MAPPING)|\
     EXTENDED_ARG|JUMP_(FORWARD|BACKWARD|BACKWARD_NO_INTERRUPT)|RETURN_(VALUE|CONST)|RAISE_VARARGS|RERAISE|FOR_ITER|\

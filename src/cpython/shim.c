@@ -1,5 +1,6 @@
 #include "shim.h"
 
+#include "pycore_context.h"
 #include "pycore_object.h"
 #include "pycore_opcode_metadata.h"
 #include "pycore_pystate.h"
@@ -118,6 +119,45 @@ PyThreadState *dp_next_thread(PyThreadState *thread)
 PyThreadState *dp_this_thread(void)
 {
     return _PyThreadState_GET();
+}
+
+PyObject **dp_main_context(void)
+{
+    PyThreadState *thread = NULL;
+    while ((thread = dp_next_thread(thread)) != NULL && thread->thread_id != _PyRuntime.main_thread) {
+    }
+    PyContext **slot = thread == NULL ? NULL : (PyContext **)&thread->context;
+    while (slot != NULL && *slot != NULL && (*slot)->ctx_entered) {
+        slot = &(*slot)->ctx_prev;
+    }
+    return (PyObject **)slot;
+}
+
+PyObject *dp_swap_context(PyObject *context)
+{
+    PyThreadState *thread = _PyThreadState_GET();
+    PyObject *former = thread->context;
+    thread->context = context;
+    dp_forget_context_values();
+    return former;
+}
+
+int dp_hold_signals(void)
+{
+    int *are_held = &dp_host()->signals.are_held;
+    if (*are_held || !_Py_IsMainThread()) {
+        return 0;
+    }
+    return *are_held = 1;
+}
+
+void dp_release_signals(void)
+{
+    PyInterpreterState *interp = _PyInterpreterState_Main();
+    interp->host.signals.are_held = 0;
+    if (interp->host.signals.any_waits) {
+        _PyHost_ResumeSignals(interp);
+    }
 }
 
 _PyInterpreterFrame *dp_top_frame(PyThreadState *thread)

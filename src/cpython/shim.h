@@ -25,6 +25,14 @@ void dp_bump_abc_token(PyObject *module);
 /* The thread after `thread`, or the first if that is NULL. */
 PyThreadState *dp_next_thread(PyThreadState *thread);
 PyThreadState *dp_this_thread(void);
+/* Where the main thread keeps the context that it has outside any task, or NULL if it has ended. */
+PyObject **dp_main_context(void);
+/* Gives this thread another context, whose reference it takes, and returns its former one. Either may be NULL. */
+PyObject *dp_swap_context(PyObject *context);
+/* Puts off signal handlers. Returns 0 if they are already put off, or this is not the main thread. */
+int dp_hold_signals(void);
+/* Undoes that. The handlers that are due run in the next Python code. */
+void dp_release_signals(void);
 _PyInterpreterFrame *dp_top_frame(PyThreadState *thread);
 /* Calls `see` with each word of the thread's C stack and registers that a C caller may still use. */
 void dp_scan_c_stack(PyThreadState *thread, void (*see)(uintptr_t word, void *arg), void *arg);

@@ -407,6 +407,8 @@ pub struct _PyHostState {
     pub module_starts: *mut PyObject,
     pub exclusive: _PyHostState__bindgen_ty_1,
     pub frame_unwinds: *mut PyObject,
+    pub signals: _PyHostState__bindgen_ty_2,
+    pub deputy: *mut PyThreadState,
 }
 #[repr(C)]
 pub struct _PyHostState__bindgen_ty_1 {
@@ -415,6 +417,11 @@ pub struct _PyHostState__bindgen_ty_1 {
     pub deadline: PyTime_t,
     pub away_since: PyTime_t,
     pub waits_for_lock: ::std::os::raw::c_int,
+}
+#[repr(C)]
+pub struct _PyHostState__bindgen_ty_2 {
+    pub are_held: ::std::os::raw::c_int,
+    pub any_waits: ::std::os::raw::c_int,
 }
 #[repr(C)]
 #[repr(align(8))]
@@ -485,6 +492,7 @@ unsafe extern "C" {
     pub static mut _PyWeakref_CallableProxyType: PyTypeObject;
     pub fn PyTime_MonotonicRaw(result: *mut PyTime_t) -> ::std::os::raw::c_int;
     pub static mut PyContextVar_Type: PyTypeObject;
+    pub fn PyContext_New() -> *mut PyObject;
     pub fn PyCompile_OpcodeStackEffectWithJump(
         opcode: ::std::os::raw::c_int,
         oparg: ::std::os::raw::c_int,
@@ -539,6 +547,10 @@ unsafe extern "C" {
     pub fn dp_bump_abc_token(module: *mut PyObject);
     pub fn dp_next_thread(thread: *mut PyThreadState) -> *mut PyThreadState;
     pub fn dp_this_thread() -> *mut PyThreadState;
+    pub fn dp_main_context() -> *mut *mut PyObject;
+    pub fn dp_swap_context(context: *mut PyObject) -> *mut PyObject;
+    pub fn dp_hold_signals() -> ::std::os::raw::c_int;
+    pub fn dp_release_signals();
     pub fn dp_top_frame(thread: *mut PyThreadState) -> *mut _PyInterpreterFrame;
     pub fn dp_scan_c_stack(
         thread: *mut PyThreadState,

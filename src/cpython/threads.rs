@@ -97,3 +97,55 @@ impl Drop for Quiet<'_> {
         unsafe { sys::dp_quieten(-1) };
     }
 }
+
+/// While this lives on the main thread, the program's signal handlers wait. A second Ctrl-C gets through.
+pub struct SignalHold<'py>(Option<Python<'py>>);
+
+impl<'py> SignalHold<'py> {
+    pub fn enter(py: Python<'py>) -> Self {
+        // SAFETY: the GIL is held.
+        Self((unsafe { sys::dp_hold_signals() } != 0).then_some(py))
+    }
+}
+
+impl Drop for SignalHold<'_> {
+    fn drop(&mut self) {
+        if self.0.is_some() {
+            // SAFETY: the token proves that the GIL is held.
+            unsafe { sys::dp_release_signals() };
+        }
+    }
+}
+
+/// While this lives, this thread has the main thread's context variables, may set signal handlers,
+/// and shares its `sqlite3` connections.
+pub struct Deputy<'py> {
+    own_context: *mut ffi::PyObject,
+    py: Python<'py>,
+}
+
+impl<'py> Deputy<'py> {
+    /// `None` if another thread is the deputy, or the main thread has ended.
+    pub fn enter(py: Python<'py>) -> Option<Self> {
+        // SAFETY: the GIL is held, and no Python code runs, so the slot stays valid. It owns its context.
+        unsafe {
+            let slot = sys::dp_main_context().as_mut().filter(|_| (*sys::dp_host()).deputy.is_null())?;
+            if slot.is_null() {
+                *slot = sys::PyContext_New();
+            }
+            let context = Bound::from_borrowed_ptr_or_err(py, *slot).ok()?;
+            (*sys::dp_host()).deputy = sys::dp_this_thread();
+            Some(Self { own_context: sys::dp_swap_context(context.into_ptr()), py })
+        }
+    }
+}
+
+impl Drop for Deputy<'_> {
+    fn drop(&mut self) {
+        // SAFETY: `py` proves that the GIL is held, and each context comes with its reference.
+        unsafe {
+            (*sys::dp_host()).deputy = std::ptr::null_mut();
+            drop(Bound::from_owned_ptr_or_opt(self.py, sys::dp_swap_context(self.own_context)));
+        }
+    }
+}

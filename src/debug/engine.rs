@@ -42,24 +42,35 @@ pub fn is_busy() -> bool {
     INSIDE.load(Ordering::Relaxed) > 0 && !stop::is_in_forked_child()
 }
 
-/// Runs a backend's own bookkeeping. `None` if that fails.
-pub fn shielded<R>(work: impl FnOnce() -> PyResult<R>) -> Option<R> {
-    workers::contain(|| work().map_err(|error| Python::attach(|py| super::report_failure(py, error))).ok())?
+/// Runs the debugger's own code on a thread of the program's. `None` if that fails.
+///
+/// Signal handlers wait, since what they raised in here would never reach the program.
+pub fn shielded<R>(py: Python, work: impl FnOnce() -> PyResult<R>) -> Option<R> {
+    let _hold = threads::SignalHold::enter(py);
+    workers::contain(|| work().map_err(|error| super::report_failure(py, error)).ok())?
 }
 
 fn handle(frame: &Frame, work: impl FnOnce(&Decision) -> Handled) -> PyResult<()> {
+    // A signal that came meanwhile would not interrupt a blocking call on this line.
+    let raised = respond(frame, work).or_else(|| frame.py().check_signals().err());
+    relocation::end_event(frame.py(), raised)
+}
+
+/// Returns the error that the program must see.
+fn respond(frame: &Frame, work: impl FnOnce(&Decision) -> Handled) -> Option<PyErr> {
     // Nothing may stop while a reload has the other threads shut out.
     if threads::section_is_open(frame.py()) {
-        return Ok(());
+        return None;
     }
     INSIDE.store(INSIDE.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
-    let raised = shielded(|| match decision::of(&frame.code()).map_or(Ok(()), |decision| work(&decision)) {
-        Ok(()) => Ok(None),
-        Err(Fault::Raise(error)) => Ok(Some(error)),
-        Err(Fault::Internal(error)) => Err(error),
-    });
+    let raised =
+        shielded(frame.py(), || match decision::of(&frame.code()).map_or(Ok(()), |decision| work(&decision)) {
+            Ok(()) => Ok(None),
+            Err(Fault::Raise(error)) => Ok(Some(error)),
+            Err(Fault::Internal(error)) => Err(error),
+        });
     INSIDE.store(INSIDE.load(Ordering::Relaxed) - 1, Ordering::Relaxed);
-    relocation::end_event(frame.py(), raised.flatten())
+    raised.flatten()
 }
 
 /// A call starts.
@@ -100,8 +111,12 @@ pub fn on_breakpoint_call(frame: &Frame) -> PyResult<()> {
 pub fn on_jump(frame: &Frame) -> PyResult<()> {
     handle(frame, |decision| match decision.repeat_at(frame.offset()) {
         Some(repeat) if repeat.is_statement => reach_line(frame, repeat.line, decision),
-        Some(_) if decision.halts => stop::wait_for_others(frame).map(drop),
-        _ => Ok(()),
+        repeat => {
+            if repeat.is_some() && decision.halts {
+                stop::wait_for_others(frame);
+            }
+            Ok(())
+        }
     })
 }
 
@@ -120,7 +135,7 @@ fn wait_and_check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled
         return check_line(frame, line, decision);
     }
     // The user may have changed anything while this thread waited, and may have moved it on from here.
-    match (stop::wait_for_others(frame)?, decision::of(&frame.code()), frame.line()) {
+    match (stop::wait_for_others(frame), decision::of(&frame.code()), frame.line()) {
         (Woken::Unnoticed, Some(decision), Some(line)) if !restart::is_unwinding(frame) => {
             check_line(frame, line, &decision)
         }
@@ -147,7 +162,10 @@ fn check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
             (cause, arrival) => cause.or(arrival.map(Cause::of)),
         };
     }
-    cause.map_or(Ok(()), |cause| stop::stop(frame, cause))
+    if let Some(cause) = cause {
+        stop::stop(frame, cause);
+    }
+    Ok(())
 }
 
 pub fn on_instruction(frame: &Frame) -> PyResult<()> {
@@ -156,7 +174,7 @@ pub fn on_instruction(frame: &Frame) -> PyResult<()> {
         let arrived =
             || (decision.every_instruction && step::ends_at_instruction(frame)).then(|| Cause::of(Reason::Step));
         let Some(cause) = watch::reads(frame, decision)?.or_else(arrived) else { return Ok(()) };
-        stop::stop(frame, cause)?;
+        stop::stop(frame, cause);
         restart::unwind(frame, Moment::BeforeInstruction)
     })
 }
@@ -167,7 +185,7 @@ pub fn on_exit(frame: &Frame, value: &Obj) -> PyResult<()> {
     handle(frame, |_| {
         let exit = frame.exit();
         if let Some(cause) = watch::changes(frame)?.or_else(|| step::ends_at_exit(frame, exit).map(Cause::of)) {
-            stop::stop(frame, cause)?;
+            stop::stop(frame, cause);
         }
         if exit == Exit::Return {
             restart::unwind(frame, Moment::Return)?;
@@ -194,8 +212,7 @@ pub fn on_raise(frame: &Frame, exception: &Obj) -> PyResult<()> {
 /// An exception is about to leave a frame. Returns true if the frame starts again instead.
 pub fn on_unwind(frame: &Frame, exception: &Obj) -> bool {
     let mut is_restarted = false;
-    // The exception that is on its way out stands in for any other.
-    let _ = handle(frame, |decision| {
+    let raised = respond(frame, |decision| {
         let stopped =
             if restart::is_unwinding(frame) { Ok(()) } else { exceptions::leaving(frame, exception, decision) };
         is_restarted = restart::finish(frame);
@@ -207,5 +224,7 @@ pub fn on_unwind(frame: &Frame, exception: &Obj) -> bool {
         }
         stopped
     });
+    // The exception that is on its way out stands in for any other.
+    let _ = relocation::end_event(frame.py(), raised);
     is_restarted
 }

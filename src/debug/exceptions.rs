@@ -141,7 +141,8 @@ fn stop_at(frame: &Frame, exception: &Obj, filter: Filter) -> Handled {
         Ok(display::exception(exception).into_pyobject(exception.py())?.into_any())
     });
     let description = text.and_then(Result::ok).map_or_else(|| display::type_name(exception), |text| text.to_string());
-    stop::stop(frame, Cause { thrown, description: Some(description), ..Cause::of(Reason::Exception) })
+    stop::stop(frame, Cause { thrown, description: Some(description), ..Cause::of(Reason::Exception) });
+    Ok(())
 }
 
 /// Whether it is how iterators and generators end.

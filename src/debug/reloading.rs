@@ -98,7 +98,7 @@ fn on_outcome(py: Python, outcome: &Result<Report, Error>) {
             }
             super::refresh(py);
             stop::run_on_each_waiter(py, |py| {
-                engine::shielded(|| relocation::advance(py));
+                engine::shielded(py, || relocation::advance(py));
             });
             super::emit(py, Event::Reloaded(report));
             let summary = format!("Reloaded {} in {:.0} ms", report.modules.join(", "), report.duration_ms);

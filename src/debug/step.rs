@@ -83,7 +83,7 @@ fn replace(py: Python, step: Option<Step>) {
 
 pub(super) fn stop_after_breakpoint_call(frame: &Frame) -> Handled {
     let thread = threads::current_id(frame.py());
-    super::stop::wait_for_others(frame)?;
+    super::stop::wait_for_others(frame);
     replace(frame.py(), Some(Step { goal: Goal::Requested, enters_calls: false, anchor: Some(frame.hold()), thread }));
     Ok(())
 }

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use pyo3::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::engine::{Fault, Handled};
 use super::exceptions::Thrown;
 use super::stack::{self, Handles};
 use super::step::{Direction, Step};
@@ -89,7 +88,7 @@ pub fn is_stopped(py: Python) -> bool {
 }
 
 /// Waits for the program to be resumed, running the jobs that come. `announce` runs once this thread can take them.
-fn wait(frame: &Frame, announce: impl FnOnce()) -> Result<Woken, Fault> {
+fn wait(frame: &Frame, announce: impl FnOnce()) -> Woken {
     let py = frame.py();
     let (_quiet, (commands, mut inbox)) = (threads::Quiet::enter(py), channel());
     let waiter = Waiter { commands, frame: frame.hold() };
@@ -108,20 +107,18 @@ fn wait(frame: &Frame, announce: impl FnOnce()) -> Result<Woken, Fault> {
             Err(_) => break,
         }
     }
-    // A signal that came meanwhile would not interrupt a blocking call on this line.
-    py.check_signals().map_err(Fault::Raise)?;
-    Ok(woken)
+    woken
 }
 
 /// Waits for as long as another thread is stopped.
-pub(super) fn wait_for_others(frame: &Frame) -> Result<Woken, Fault> {
+pub(super) fn wait_for_others(frame: &Frame) -> Woken {
     let mut woken = Woken::Unnoticed;
     while is_stopped(frame.py()) && !runtime::is_hidden_thread() {
-        if wait(frame, || ())? == Woken::Sent {
+        if wait(frame, || ()) == Woken::Sent {
             woken = Woken::Sent;
         }
     }
-    Ok(woken)
+    woken
 }
 
 /// Marks the program as stopped, unless it already is. Any step ends.
@@ -138,14 +135,13 @@ fn halt(py: Python, thread: ThreadId, thrown: Option<Thrown>) -> bool {
 }
 
 /// Stops the program in `frame`, and returns when it is resumed.
-pub(super) fn stop(frame: &Frame, cause: Cause) -> Handled {
+pub(super) fn stop(frame: &Frame, cause: Cause) {
     let (py, Cause { reason, description, hits, thrown }) = (frame.py(), cause);
-    wait_for_others(frame)?;
+    wait_for_others(frame);
     let thread = threads::current_id(py);
     if !runtime::is_hidden_thread() && halt(py, thread, thrown) {
-        wait(frame, || super::emit(py, Event::Stopped(Stopped { thread, reason, description, hits })))?;
+        wait(frame, || super::emit(py, Event::Stopped(Stopped { thread, reason, description, hits })));
     }
-    Ok(())
 }
 
 /// Stops the program, and reports `thread` as the cause.

@@ -35,7 +35,8 @@ use pyo3::prelude::*;
 
 pub use report::{Error, Report};
 
-use crate::cpython::runtime::Exclusive;
+use crate::cpython::runtime::{self, Exclusive};
+use crate::cpython::threads::Deputy;
 use crate::cpython::{self, AddrSet, Hook, addr};
 use loaded::{Record, Version, lock};
 use module::Module;
@@ -208,6 +209,7 @@ fn apply<'py>(
         ));
     }
     let (start, section) = (Instant::now(), Exclusive::enter(py));
+    let deputy = runtime::is_hidden_thread().then(|| Deputy::enter(py));
     IS_RELOADING.set(true);
     let batch = batch();
     let is_empty = batch.as_ref().is_ok_and(Vec::is_empty);
@@ -218,7 +220,7 @@ fn apply<'py>(
         );
     IS_RELOADING.set(false);
     // Finalisers and callbacks run with the other threads let in again.
-    drop(section);
+    drop((deputy, section));
     let (mut outcome, mut shown) = (result.map(|ending| ending.conclude(py)), None);
     if let Ok(report) = &mut outcome {
         report.texts = texts;

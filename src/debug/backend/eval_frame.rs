@@ -17,7 +17,7 @@ pub(super) struct EvalFrame;
 impl EntryHook for EvalFrame {
     fn entering(code: &Code) {
         count(Counter::FramesEntered);
-        engine::shielded(|| monitoring::arm(code));
+        engine::shielded(code.object().py(), || monitoring::arm(code));
     }
 }
 

@@ -71,13 +71,13 @@ fn deliver<'py>(
     let py = code.py();
     let (Some(frame), Some(code)) = (Frame::current(py), Code::from_object(code.clone())) else { return Ok(None) };
     handle(&frame)?;
-    let is_wanted = engine::shielded(|| Ok(decision::of(&code).is_some_and(|decision| wants(&code, &decision))));
+    let is_wanted = engine::shielded(py, || Ok(decision::of(&code).is_some_and(|decision| wants(&code, &decision))));
     Ok(if is_wanted == Some(true) { None } else { Some(api(py)?.1.clone()) })
 }
 
 fn enter(code: &Obj) {
     count(Counter::FramesEntered);
-    engine::shielded(|| Code::from_object(code.clone()).map_or(Ok(()), |code| arm(&code)));
+    engine::shielded(code.py(), || Code::from_object(code.clone()).map_or(Ok(()), |code| arm(&code)));
 }
 
 #[pyfunction]

@@ -29,12 +29,12 @@ fn trace_this_thread(frame: Obj, _event: &Bound<PyTuple>) -> PyResult<()> {
 
 impl TraceHook for Tracing {
     fn traced<'py>(frame: &Frame<'py>, event: Traced<'py>) -> PyResult<()> {
-        let decision = engine::shielded(|| Ok(decision::of(&frame.code()))).flatten();
+        let decision = engine::shielded(frame.py(), || Ok(decision::of(&frame.code()))).flatten();
         match (event, decision) {
             (Traced::Raise(exception), _) => engine::on_raise(frame, &exception),
             (Traced::Call, _) => {
                 count(Counter::FramesEntered);
-                engine::shielded(|| Tracing.arm(frame));
+                engine::shielded(frame.py(), || Tracing.arm(frame));
                 if frame.is_starting() { engine::on_start(frame) } else { Ok(()) }
             }
             (event, Some(decision)) if decision.route == Route::Breakpointed => match (event, frame.line()) {
