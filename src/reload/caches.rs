@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString, PyTuple, PyType, PyWeakrefReference};
 
 use super::changes::Reach;
+use super::instances::Dependent;
 use super::loaded::{self, lock};
 use super::report::Place;
 use super::source::Id;
@@ -14,6 +15,7 @@ use super::update::Update;
 use super::{bindings, finder, swap};
 use crate::cpython::functions::{self, Lines};
 use crate::cpython::{AddrSet, Class, Obj, addr, classes, instances, referents, weakrefs};
+use crate::remap::class_caches::loaded_module;
 
 /// Weak references to the `functools.lru_cache` wrappers.
 static CACHES: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
@@ -56,12 +58,17 @@ fn own_caches(py: Python<'_>) -> Vec<(Obj<'_>, Obj<'_>)> {
 }
 
 /// Whether computing `value` again loses nothing, since it has no identity or state.
-fn is_disposable(value: &Obj) -> bool {
+pub fn is_disposable(value: &Obj) -> bool {
     let is_text = value.is_exact_instance_of::<PyString>() || value.is_exact_instance_of::<PyBytes>();
     let is_frozen = value.is_exact_instance_of::<PyTuple>() || value.is_exact_instance_of::<PyFrozenSet>();
     is_text
         || bindings::is_plain_value(value)
         || is_frozen && stacker::maybe_grow(64 << 10, 1 << 20, || referents(value).iter().all(is_disposable))
+}
+
+fn place_of(function: &Obj) -> Option<Place> {
+    let line = Lines::of(&functions::code_of(function)?).first as u32;
+    Some(Place { path: loaded::file_of(&functions::globals_of(function)?)?, line })
 }
 
 fn results_in<'py>(cache: &Obj<'py>) -> Vec<Obj<'py>> {
@@ -108,10 +115,32 @@ impl<'py> Transaction<'py> {
             if results.iter().all(is_disposable) {
                 let _ = cache.call_method0("cache_clear");
             } else {
-                let place = loaded::file_of(&globals).map(|path| Place { path, line: Lines::of(&code).first as u32 });
                 let message =
                     format!("`{name}` keeps the objects in its cache, though it uses `{used}`, which changed");
-                self.report.warn(place, message, "call its cache_clear(), or edit it", false);
+                self.report.warn(place_of(&function), message, "call its cache_clear(), or edit it", false);
+            }
+        }
+    }
+
+    /// The same for the values that instances have stored for a `cached_property`.
+    pub fn note_dependent_properties(&mut self) {
+        let marker = loaded_module(self.py, "functools").and_then(|it| it.getattr("cached_property").ok());
+        let Some(marker) = marker.filter(|_| self.changes.epoch > 0) else { return };
+        let own = loaded::all().into_iter().filter_map(|it| it.globals(self.py)?.get_item("__name__").ok()?);
+        let modules: AddrSet = own.map(|name| addr(&name)).collect();
+        let is_own = |class: &Class<'py>| {
+            let module = classes::class_dict(class).get_item(pyo3::intern!(class.py(), "__module__"));
+            module.ok().flatten().is_some_and(|name| modules.contains(&addr(&name))) && !self.pairs.has(class)
+        };
+        for class in classes::all_classes(self.py).into_iter().filter(is_own) {
+            for (name, member) in classes::class_dict(&class).iter().filter(|(_, it)| it.get_type().is(&marker)) {
+                let Ok((name, function)) = name.extract().and_then(|name| Ok((name, member.getattr("func")?))) else {
+                    continue;
+                };
+                let used = self.changes.used_by(&function, Some(&class), Reach::Everything, 0);
+                if let Some((used, place)) = used.zip(place_of(&function)) {
+                    self.dependents.push(Dependent { class: class.clone(), name, used, place });
+                }
             }
         }
     }

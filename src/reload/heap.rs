@@ -56,10 +56,11 @@ impl<'py> Transaction<'py> {
         let mut pairs = self.pairs.resolved();
         pairs.retain(|(old, _)| !self.walks.remapped.contains(&addr(old)));
         let unmerged = &mut self.registrations[self.walks.registrations..];
+        let watched = self.reshapings.iter().map(|it| &it.class).chain(self.dependents.iter().map(|it| &it.class));
         let request = Request {
             pairs,
             ignore: self.copies.clone(),
-            watched: self.reshapings.iter().filter_map(|it| self.pairs.current(&it.class).cast_into().ok()).collect(),
+            watched: watched.filter_map(|it| self.pairs.current(it).cast_into().ok()).collect(),
             rehashed: self.rehashed.clone(),
             also_find: unmerged.iter().filter(|it| it.has_predecessor()).flat_map(Registration::carriers).collect(),
             keep_frame_locals: !self.options.rebind_frame_locals,
@@ -72,7 +73,7 @@ impl<'py> Transaction<'py> {
         counts.heap_walks += 1;
         counts.objects_replaced += request.pairs.len();
         counts.frames_rebound += if request.keep_frame_locals { 0 } else { frames::count_holding(self.py, &olds) };
-        let made = self.reshapings.first().and_then(|_| self.start.made_since()).unwrap_or_default();
+        let made = request.watched.first().and_then(|_| self.start.made_since()).unwrap_or_default();
         let is_fresh = |it: &Obj| !self.pairs.has(&it.get_type()) && !self.walks.copies.contains(&addr(it));
         let fresh = made.into_iter().filter(is_fresh).map(|it| addr(&it)).collect();
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyType};
 
+use super::caches;
 use super::journal::Journal;
 use super::module::Module;
 use super::report::{Error, Place};
@@ -39,6 +40,14 @@ pub struct Reshaping<'py> {
     pub added: Vec<(String, Source<'py>)>,
     /// The values of `cached_property` methods that were edited.
     pub stale: Vec<String>,
+}
+
+/// A `cached_property` whose unchanged method uses something that has changed.
+pub struct Dependent<'py> {
+    pub class: Class<'py>,
+    pub name: String,
+    pub used: String,
+    pub place: Place,
 }
 
 /// The fields of a dataclass or an attrs class, each with its default.
@@ -128,6 +137,18 @@ impl<'py> Group<'py> {
         Ok(())
     }
 
+    /// Drops the stored values that can be computed again with no loss. Returns whether any other stays.
+    fn forget(&self, name: &str, journal: &mut Journal<'py>) -> PyResult<bool> {
+        let (key, mut has_kept) = (PyString::intern(self.class.py(), name), false);
+        for (instance, former) in self.members.iter().filter_map(|it| Some((it, self.attributes.get(it, name)?))) {
+            match caches::is_disposable(&former) {
+                true => self.set(instance, &key, None, Some(former), journal)?,
+                false => has_kept = true,
+            }
+        }
+        Ok(has_kept)
+    }
+
     fn run_hook(&self, journal: &mut Journal<'py>) -> PyResult<()> {
         let Some(hook) = classes::lookup(&self.class, "__reload__") else { return Ok(()) };
         for instance in &self.members {
@@ -201,6 +222,17 @@ impl<'py> Transaction<'py> {
             .filter(|(it, group)| concerns(it, group))
         {
             group.fill(reshaping, &mut self.journal).map_err(|cause| blame(reshaping, cause))?;
+        }
+        for Dependent { class, name, used, place } in &self.dependents {
+            for group in groups.iter().filter(|it| classes::is_subclass(&it.class, class)) {
+                if group.forget(name, &mut self.journal)? {
+                    let class = name_of(class);
+                    let message = format!(
+                        "existing `{class}` objects keep their `{name}`, though it uses `{used}`, which changed"
+                    );
+                    self.report.warn(Some(place.clone()), message, "edit its method to drop the stored values", false);
+                }
+            }
         }
         remap.rehash_what_can_be()?;
         if !is_last {

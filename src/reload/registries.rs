@@ -83,6 +83,11 @@ impl<'py> Registration<'py> {
         false
     }
 
+    /// Whether `entry` is for the new definition, and one of `others` for the old.
+    pub fn repeats(&self, entry: &Obj<'py>, others: &[Obj<'py>]) -> bool {
+        self.is_new(entry) && others.iter().any(|other| self.is_old(other, entry))
+    }
+
     /// Returns whether the old definition was there.
     fn merge_sequence(&self, sequence: &Obj<'py>, journal: &mut Journal<'py>) -> PyResult<bool> {
         let before = items_of(sequence)?;

@@ -9,7 +9,7 @@ use super::adapters::Adapters;
 use super::changes::Changes;
 use super::codes::ClassLines;
 use super::heap::Walks;
-use super::instances::Reshaping;
+use super::instances::{Dependent, Reshaping};
 use super::journal::Journal;
 use super::module::Module;
 use super::pairs::Pairs;
@@ -39,6 +39,7 @@ pub struct Transaction<'py> {
     pub copies: Vec<Obj<'py>>,
     pub registrations: Vec<Registration<'py>>,
     pub reshapings: Vec<Reshaping<'py>>,
+    pub dependents: Vec<Dependent<'py>>,
     /// Classes whose instances may hash differently now.
     pub rehashed: Vec<Class<'py>>,
     /// What the definitions that ran or were updated produced.
@@ -71,6 +72,7 @@ pub fn run<'py>(
         copies: Vec::new(),
         registrations: Vec::new(),
         reshapings: Vec::new(),
+        dependents: Vec::new(),
         rehashed: Vec::new(),
         new_objects: Vec::new(),
         removed_objects: Vec::new(),
@@ -158,6 +160,7 @@ impl<'py> Transaction<'py> {
         section.renew();
         self.clear_edited_caches();
         self.clear_dependent_caches();
+        self.note_dependent_properties();
         self.find_rehashed_classes();
         self.warn_of_computed_subclasses()?;
         let removed: Vec<_> = self.removed_objects.iter().map(|(object, _)| object.clone()).collect();
@@ -202,7 +205,7 @@ impl<'py> Transaction<'py> {
             self.copies,
             self.registrations,
             self.reshapings,
-            self.rehashed,
+            (self.dependents, self.rehashed),
             self.generators,
             self.plans,
             self.superseded,

@@ -85,6 +85,8 @@ impl<'a, 'py> Pass<'a, 'py> {
         let old_result = former.and_then(|former| self.recorded(former, name));
         self.unregister_at_exit(former, old_result.as_ref())?;
         let may_register = statement.is_class() || !statement.decorators().is_empty();
+        let old_class = old.layers.last().and_then(|it| it.cast::<PyType>().ok());
+        let tallies = former.filter(|_| !self.update.is_full).map(|former| self.tallies(id, former, old_class));
         let mut attempt = self.attempt(&code, name, &old);
         let mut olds = old.layers.clone();
         if let Err(cause) = &attempt.outcome
@@ -119,6 +121,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         };
         (self.facts[id].state, self.facts[id].bindings) = (State::Ran, bindings);
         self.ran.insert(id);
+        self.settle_tallies(id, &tallies.unwrap_or_default(), &registration)?;
         self.displaced.remove(name);
         self.tx.changes.name(name);
 

@@ -13,7 +13,7 @@ use crate::reload::source::diff::Match;
 use crate::reload::source::{Attribute, Id, Kind, Outline, Usage, mangle};
 use crate::remap::class_caches;
 
-const CONSTRUCTORS: [&str; 3] = ["__init__", "__post_init__", "__attrs_post_init__"];
+const CONSTRUCTORS: [&str; 4] = ["__new__", "__init__", "__post_init__", "__attrs_post_init__"];
 
 /// The attributes that making an instance sets. Those set by other methods that it calls have no literal.
 fn constructed(outline: &Outline, class: Id) -> Vec<Attribute> {

@@ -12,6 +12,7 @@ mod products;
 mod reasons;
 mod removal;
 mod retry;
+mod tallies;
 mod variables;
 
 use pyo3::prelude::*;

@@ -199,6 +199,10 @@ impl<'a, 'py> Pass<'a, 'py> {
             if is_shadowed || imported.is_some() {
                 self.names.holders.insert(name, None);
                 journal::put(self.globals, name, imported.as_ref())?;
+            } else if self.is_read_too_early(name, point)? {
+                let message =
+                    format!("`{}` reads `{name}`, which is not defined until later", self.new.describe(point));
+                self.warn(point, message, "a fresh start would fail here, so move one of the two", false);
             }
             return Ok(());
         };
@@ -207,6 +211,19 @@ impl<'a, 'py> Pass<'a, 'py> {
             None if self.owns(binder, name) || !self.update.old_state(binder).eq(&State::Ran) => Ok(()),
             _ => self.restore(binder, name, point),
         }
+    }
+
+    /// Whether only statements after `point` bind a name that it is certain to read.
+    fn is_read_too_early(&self, name: &str, point: Id) -> PyResult<bool> {
+        let statement = &self.new[point];
+        let mut reads = self.new.statements[point..statement.end].iter().flat_map(|it| &it.uses.reads);
+        Ok(statement.parent.is_none()
+            && !statement.is_block()
+            && self.binders(name).0.first().is_some_and(|&first| first > point)
+            && reads.any(|read| read.path[0] == name && read.is_certain && !read.is_class_local)
+            && !name.starts_with("__")
+            && !self.new.declared_global.contains(name)
+            && !self.py.import("builtins")?.hasattr(name)?)
     }
 
     /// Gives `name` the value that it had from `binder` until just before `point`.

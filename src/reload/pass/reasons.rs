@@ -8,6 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::Pass;
 use crate::cpython::{Class, Obj, classes};
+use crate::reload::caches::is_disposable;
 use crate::reload::changes::{Effect, Mark, Reach};
 use crate::reload::finder;
 use crate::reload::report::Action;
@@ -32,6 +33,7 @@ impl Display for Cause {
             _ if self.is_gone => ("reads", "is gone"),
             Effect::Value if self.is_direct => ("reads", "changed"),
             Effect::Value => ("calls code that reads", "changed"),
+            Effect::Behaviour if !self.is_direct => ("calls code that uses", "was edited"),
             Effect::Behaviour | Effect::Constructor => ("calls", "was edited"),
         };
         write!(f, "it {verb} `{}`, which {fate}", self.name)
@@ -137,12 +139,27 @@ impl<'a, 'py> Pass<'a, 'py> {
             });
             return Some(direct(effect, read.path.join("."), is_gone));
         }
-        let callee = changes
-            .resolve(Some(root), &read.path[1..])
-            .filter(|_| read.usage == Usage::Call && changes.has_any_value())?;
-        let used = |reach| changes.used_by(&callee, None, reach, self.since);
-        let name = used(Reach::Values).or_else(|| used(Reach::Registries).filter(|_| is_definition))?;
-        Some(Cause { effect: Effect::Value, name, is_direct: false, is_gone: false })
+        let callee = changes.resolve(Some(root), &read.path[1..]).filter(|_| read.usage == Usage::Call)?;
+        let used = |reach, is_due: bool| is_due.then(|| changes.used_by(&callee, None, reach, self.since)).flatten();
+        let value = used(Reach::Values, changes.has_any_value())
+            .or_else(|| used(Reach::Registries, is_definition && changes.has_any_value()));
+        let (effect, name) = match value {
+            Some(name) => (Effect::Value, name),
+            None => (Effect::Behaviour, used(Reach::Everything, self.has_bound_data(id))?),
+        };
+        Some(Cause { effect, name, is_direct: false, is_gone: false })
+    }
+
+    /// Whether a statement's result is mere data, which unlike an instance follows no edit by itself.
+    fn has_bound_data(&self, id: Id) -> bool {
+        let is_data = |value: Obj<'py>| {
+            let parts = finder::parts(&value).into_iter().chain(finder::sample(&value));
+            let is_part = |it: Obj<'py>| is_disposable(&it) || finder::builtin_length(&it).is_some();
+            is_disposable(&value) || finder::builtin_length(&value).is_some() && parts.into_iter().all(is_part)
+        };
+        let statement = &self.new[id];
+        matches!(statement.kind, Kind::Assignment { .. })
+            && statement.uses.binds.iter().filter_map(|name| self.get(name)).any(|it| !it.is_none() && is_data(it))
     }
 
     /// The weightiest change among what a statement reads.

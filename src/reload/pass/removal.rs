@@ -3,10 +3,11 @@
 use pyo3::prelude::*;
 
 use super::Pass;
+use super::reasons::leaves_traces;
 use crate::reload::facts::State;
-use crate::reload::journal;
 use crate::reload::report::{Action, Decision, Error};
 use crate::reload::source::{Id, Kind};
+use crate::reload::{finder, journal};
 
 impl<'a> Pass<'a, '_> {
     /// Unbinds what an old statement bound, apart from the names in `still`.
@@ -44,7 +45,7 @@ impl<'a> Pass<'a, '_> {
         }
         if still.is_empty() && !statement.is_block() && !matches!(statement.kind, Kind::Nothing) {
             let (module, name) = (self.update.module.name.clone(), self.old.describe(former));
-            if super::reasons::leaves_traces(statement) && self.rebuilt_by(statement).is_none() {
+            if self.has_left_trace(former) && self.rebuilt_by(statement).is_none() {
                 let message = format!("`{name}` is gone, but what it did when it ran is not undone");
                 self.tx.warn_of_trace(
                     place.clone(),
@@ -62,6 +63,24 @@ impl<'a> Pass<'a, '_> {
             });
         }
         Ok(())
+    }
+
+    /// Whether an old statement changed something that outlasts this edit.
+    fn has_left_trace(&self, former: Id) -> bool {
+        let (statement, uses) = (&self.old[former], &self.old[former].uses);
+        let is_filled = |path: &Vec<String>| self.object_at(path).is_some_and(|it| finder::is_mutable_container(&it));
+        let is_loop = matches!(statement.kind, Kind::Loop);
+        let mut written = uses.mutates.iter().filter(|path| !is_loop || is_filled(path)).chain(&uses.stores).peekable();
+        let is_made_anew = |path: &Vec<String>| {
+            let binder = self.binders(&path[0]).1.filter(|&it| matches!(self.old[it].kind, Kind::Assignment { .. }));
+            binder.is_some_and(|it| {
+                self.names.old_has_successor.get(&it).is_none_or(|&id| self.update.matches[id].is_edited())
+            })
+        };
+        match written.peek() {
+            Some(_) => (is_loop || leaves_traces(statement)) && !written.all(is_made_anew),
+            None => leaves_traces(statement),
+        }
     }
 
     pub(super) fn remove_name(&mut self, name: &str) -> PyResult<()> {

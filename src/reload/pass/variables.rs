@@ -44,6 +44,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         let bindings = loaded::observe(&code, self.globals).map_err(|cause| self.failure(id, cause))?;
         (self.facts[id].state, self.facts[id].bindings) = (State::Ran, bindings);
         self.ran.insert(id);
+        let has_left_items = watched.iter().any(|it| self.keeps_former_items(id, it));
         self.compare(id, watched);
 
         for name in &statement.uses.binds {
@@ -61,9 +62,9 @@ impl<'a, 'py> Pass<'a, 'py> {
         {
             self.note_star_import(id, module)?;
         }
-        if let (Match::Changed(former), Kind::Call { .. }) = (matched, &statement.kind)
+        if let Match::Changed(former) = matched
             && self.update.old_state(id) == State::Ran
-            && reasons::leaves_traces(statement)
+            && (has_left_items || matches!(statement.kind, Kind::Call { .. }) && reasons::leaves_traces(statement))
         {
             let is_on_fresh = statement.uses.mutates.iter().any(|path| self.is_renewed(&path[0]))
                 || self.rebuilt_by(statement).is_some();
@@ -129,7 +130,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         Ok(())
     }
 
-    fn object_at(&self, path: &[String]) -> Option<Obj<'py>> {
+    pub(super) fn object_at(&self, path: &[String]) -> Option<Obj<'py>> {
         let step = |object: Obj<'py>, name: &String| {
             own_attribute(&object, name).or_else(|| self.tx.changes.resolve(Some(object), std::slice::from_ref(name)))
         };
@@ -177,6 +178,18 @@ impl<'a, 'py> Pass<'a, 'py> {
             watched.push(Watched::Container { object, parts, length });
         }
         Ok(watched)
+    }
+
+    /// Whether a loop that has run again has left what it put in a container the first time.
+    fn keeps_former_items(&self, id: Id, watched: &Watched<'py>) -> bool {
+        let Watched::Container { object, length, .. } = watched else { return false };
+        let Match::Changed(former) = self.update.matches[id] else { return false };
+        let has_other_range = self.old[former].header != self.new[id].header;
+        let is_filled = |path: &Vec<String>| self.object_at(path).is_some_and(|it| it.is(object));
+        matches!(self.new[id].kind, Kind::Loop)
+            && *length != Some(0)
+            && self.old[former].uses.mutates.iter().any(is_filled)
+            && (*length != finder::builtin_length(object) || has_other_range && self.new[id].uses.sets_items)
     }
 
     fn compare(&mut self, id: Id, watched: Vec<Watched<'py>>) {

@@ -43,7 +43,7 @@ pub(super) fn outline(text: &str) -> Result<Outline, Unreadable> {
     let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(offset, _)| offset + 1)).collect();
     with_syntax(&text, |body| {
         let mut outline = Outline { text: text.clone(), line_starts, ..Outline::default() };
-        outline.signatures = functions::signatures(body, &outline);
+        (outline.signatures, outline.declared_global) = functions::signatures(body, &outline);
         outline.top = add_suite(&mut outline, body, None, false);
         outline
     })
@@ -189,7 +189,7 @@ fn callee_of(call: &ast::ExprCall) -> Vec<String> {
 }
 
 fn add_leaf(outline: &mut Outline, id: Id, node: &mut Stmt, may_be_docstring: bool, in_class: bool) {
-    let mut collector = Collector::default();
+    let mut collector = Collector::new(outline.defers_annotations());
     collector.visit_stmt(node);
     let mut uses = collector.uses;
     let kind = kind_of(outline, node, may_be_docstring, in_class);
@@ -212,7 +212,10 @@ fn add_leaf(outline: &mut Outline, id: Id, node: &mut Stmt, may_be_docstring: bo
         (Kind::Assignment { .. }, _) => hash_of(("assignment", &uses.binds[..])),
         (Kind::ImportFrom { module, .. }, _) => hash_of(("import", module)),
         (Kind::Call { callee }, _) => hash_of(("call", callee)),
-        (_, Stmt::For(it)) => hash_of(("for", ComparableExpr::from(&it.target))),
+        (_, Stmt::For(it)) => {
+            header = hash_of(ComparableExpr::from(&it.iter));
+            hash_of(("for", ComparableExpr::from(&it.target)))
+        }
         _ => hash_of(std::mem::discriminant(node)),
     };
     if !in_class && matches!(kind, Kind::Import { .. } | Kind::ImportFrom { .. }) {
@@ -221,7 +224,7 @@ fn add_leaf(outline: &mut Outline, id: Id, node: &mut Stmt, may_be_docstring: bo
 
     let hollow = Hollow::default();
     hollow.visit_stmt(node);
-    let lazy_annotations = outline.futures.iter().any(|name| name == "annotations");
+    let lazy_annotations = outline.defers_annotations();
     let escapes = surrogates(outline.source(id));
     let is_docstring = matches!(kind, Kind::Docstring);
     let shell = hash_of((

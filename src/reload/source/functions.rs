@@ -4,6 +4,7 @@ use ruff_python_ast::comparable::{ComparableDecorator, ComparableExpr};
 use ruff_python_ast::visitor::{self, Visitor};
 use ruff_python_ast::{self as ast, Expr, ExprContext, Stmt};
 use ruff_text_size::Ranged;
+use rustc_hash::FxHashSet;
 
 use super::build::hash_of;
 use super::names::dotted;
@@ -105,19 +106,27 @@ pub fn nature(body: &[Stmt]) -> (bool, bool) {
     )
 }
 
-/// The attributes of its first parameter that a function assigns, in order.
+/// What a method calls its instance: its first parameter, or in `__new__` the name that it returns.
+fn instance_name(function: &ast::StmtFunctionDef) -> Option<&str> {
+    if function.name.as_str() == "__new__" {
+        return Some(function.body.last()?.as_return_stmt()?.value.as_ref()?.as_name_expr()?.id.as_str());
+    }
+    Some(function.parameters.iter_non_variadic_params().next()?.name().as_str())
+}
+
+/// The attributes of its instance that a method assigns, in order.
 pub fn attributes(function: &ast::StmtFunctionDef, text: &str) -> Vec<Attribute> {
-    let Some(this) = function.parameters.iter_non_variadic_params().next() else { return Vec::new() };
+    let Some(this) = instance_name(function) else { return Vec::new() };
     let own_attribute = |target: &Expr| {
         // A frozen class has to say `object.__setattr__(self, "name", value)`.
         if let Some(call) = target.as_call_expr()
             && let [owner, Expr::StringLiteral(name), _] = &*call.arguments.args
         {
             let is_setter = dotted(&call.func)?.last().is_some_and(|it| it == "setattr" || it == "__setattr__");
-            return (is_setter && owner.as_name_expr()?.id == this.name().as_str()).then(|| name.value.to_string());
+            return (is_setter && owner.as_name_expr()?.id == this).then(|| name.value.to_string());
         }
         let attribute = target.as_attribute_expr().filter(|it| it.ctx == ExprContext::Store)?;
-        (attribute.value.as_name_expr()?.id == this.name().as_str()).then(|| attribute.attr.to_string())
+        (attribute.value.as_name_expr()?.id == this).then(|| attribute.attr.to_string())
     };
     let mut found: Vec<Attribute> = Vec::new();
     for statement in &function.body {
@@ -154,6 +163,7 @@ pub fn attributes(function: &ast::StmtFunctionDef, text: &str) -> Vec<Attribute>
 struct Signatures<'o> {
     outline: &'o Outline,
     found: Vec<Signature>,
+    globals: FxHashSet<String>,
 }
 
 impl Signatures<'_> {
@@ -196,6 +206,7 @@ impl<'a> Visitor<'a> for Signatures<'_> {
                 signature.attributes = attributes(function, &self.outline.text);
             }
         }
+        self.globals.extend(statement.as_global_stmt().iter().flat_map(|it| &it.names).map(ToString::to_string));
         visitor::walk_stmt(self, statement);
     }
 
@@ -207,9 +218,10 @@ impl<'a> Visitor<'a> for Signatures<'_> {
     }
 }
 
-pub fn signatures(body: &[Stmt], outline: &Outline) -> Vec<Signature> {
-    let mut signatures = Signatures { outline, found: Vec::new() };
+/// Also returns the names that are declared `global`.
+pub fn signatures(body: &[Stmt], outline: &Outline) -> (Vec<Signature>, FxHashSet<String>) {
+    let mut signatures = Signatures { outline, found: Vec::new(), globals: FxHashSet::default() };
     signatures.visit_body(body);
     signatures.found.sort_by_key(|signature| signature.line);
-    signatures.found
+    (signatures.found, signatures.globals)
 }

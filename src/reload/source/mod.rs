@@ -30,6 +30,8 @@ pub struct Outline {
     pub signatures: Vec<Signature>,
     /// Every name that a statement reads or imports, attributes included.
     pub mentions: FxHashSet<String>,
+    /// The names in its `global` statements.
+    pub declared_global: FxHashSet<String>,
     futures: Vec<String>,
     imported: Vec<String>,
     /// Whether a rule that spans statements may be broken, which only compiling the whole text shows.
@@ -46,7 +48,7 @@ pub struct Statement {
     pub whole: u64,
     /// The same, without what is inside functions and lambdas.
     pub shell: u64,
-    /// For a definition, a hash of its decorators and its bases or parameters.
+    /// For a definition, a hash of its decorators and its bases or parameters. For a `for`, of its iterable.
     pub header: u64,
     /// What it shares with a changed version of itself: its name, its targets, or what it calls.
     pub identity: u64,
@@ -125,6 +127,8 @@ pub struct Uses {
     pub stores: Vec<Vec<String>>,
     /// What it assigns items of, or calls a method of.
     pub mutates: Vec<Vec<String>>,
+    /// Whether it assigns an item, as in `a[i] = 1`.
+    pub sets_items: bool,
     /// Whether running it twice may differ from running it once: it makes a call, or updates an item.
     pub has_effects: bool,
 }
@@ -135,6 +139,8 @@ pub struct Read {
     pub usage: Usage,
     /// Whether the name is one that the enclosing class body has bound.
     pub is_class_local: bool,
+    /// Whether it is evaluated whenever its statement runs, and not on a condition or later.
+    pub is_certain: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -218,6 +224,10 @@ pub struct Unreadable {
 impl Outline {
     pub fn parse(text: &str) -> Result<Self, Unreadable> {
         build::outline(text)
+    }
+
+    fn defers_annotations(&self) -> bool {
+        self.futures.iter().any(|name| name == "annotations")
     }
 
     pub fn line_of(&self, offset: usize) -> u32 {

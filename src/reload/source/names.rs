@@ -56,9 +56,23 @@ pub struct Collector {
     /// Names that belong to a comprehension or to a class inside the statement.
     hidden: Vec<String>,
     in_inner_scope: bool,
+    /// Whether what is being visited may not be evaluated.
+    is_uncertain: bool,
+    defers_annotations: bool,
 }
 
 impl Collector {
+    pub fn new(defers_annotations: bool) -> Self {
+        Self { defers_annotations, ..Self::default() }
+    }
+
+    fn uncertain_if(&mut self, condition: bool, visit: impl FnOnce(&mut Self)) {
+        let former = self.is_uncertain;
+        self.is_uncertain |= condition;
+        visit(self);
+        self.is_uncertain = former;
+    }
+
     fn bind(&mut self, name: &str) {
         if self.in_inner_scope {
             self.hidden.push(name.into());
@@ -77,7 +91,7 @@ impl Collector {
     pub fn read(&mut self, expression: &Expr, usage: Usage) {
         if let Some(path) = dotted(expression) {
             if !self.hidden.contains(&path[0]) {
-                self.uses.reads.push(Read { path, usage, is_class_local: false });
+                self.uses.reads.push(Read { path, usage, is_class_local: false, is_certain: !self.is_uncertain });
             }
             return;
         }
@@ -114,7 +128,10 @@ impl Collector {
             Expr::SetComp(it) => self.comprehension(&it.generators, [Some(&it.elt), None]),
             Expr::Generator(it) => self.comprehension(&it.generators, [Some(&it.elt), None]),
             Expr::DictComp(it) => self.comprehension(&it.generators, [it.key.as_deref(), Some(&it.value)]),
-            _ => visitor::walk_expr(self, expression),
+            _ => {
+                let is_choice = expression.is_if_expr() || expression.is_bool_op_expr();
+                self.uncertain_if(is_choice, |this| visitor::walk_expr(this, expression));
+            }
         }
     }
 
@@ -128,7 +145,7 @@ impl Collector {
 
     fn in_scope_of_its_own(&mut self, visit: impl FnOnce(&mut Self)) {
         let (hidden, inner) = (self.hidden.len(), std::mem::replace(&mut self.in_inner_scope, true));
-        visit(self);
+        self.uncertain_if(true, visit);
         self.hidden.truncate(hidden);
         self.in_inner_scope = inner;
     }
@@ -206,7 +223,7 @@ impl<'a> Visitor<'a> for Collector {
                     self.visit_expr(target);
                 }
             }
-            _ => visitor::walk_stmt(self, statement),
+            _ => self.uncertain_if(!statement.is_expr_stmt(), |this| visitor::walk_stmt(this, statement)),
         }
     }
 
@@ -226,6 +243,7 @@ impl<'a> Visitor<'a> for Collector {
                     container = &outer.value;
                 }
                 self.uses.mutates.extend(dotted(container));
+                self.uses.sets_items = true;
             }
             Expr::Tuple(ast::ExprTuple { ctx, .. })
             | Expr::List(ast::ExprList { ctx, .. })
@@ -244,8 +262,12 @@ impl<'a> Visitor<'a> for Collector {
             Expr::Subscript(it) => [&it.value, &it.slice].into_iter().for_each(|part| self.visit_annotation(part)),
             Expr::BinOp(it) => [&it.left, &it.right].into_iter().for_each(|part| self.visit_annotation(part)),
             Expr::Tuple(it) => it.elts.iter().for_each(|part| self.visit_annotation(part)),
-            _ => self.read(annotation, Usage::Hold),
+            _ => self.uncertain_if(self.defers_annotations, |this| this.read(annotation, Usage::Hold)),
         }
+    }
+
+    fn visit_type_params(&mut self, parameters: &'a ast::TypeParams) {
+        self.uncertain_if(true, |this| visitor::walk_type_params(this, parameters));
     }
 
     fn visit_decorator(&mut self, decorator: &'a ast::Decorator) {

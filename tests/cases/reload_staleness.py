@@ -1,0 +1,157 @@
+"""Results that an edit outdates indirectly: each is brought up to date, or named in a warning."""
+
+from project import warned
+
+
+def case_list_of_names_keeps_one_entry(p):
+    m = p.load(
+        "m",
+        """
+        NAMES = []
+        class App:
+            def __init__(self): self.paths = []
+            def route(self, path):
+                def add(f):
+                    self.paths.append((path, f.__name__))
+                    return f
+                return add
+        app = App()
+        def command(f):
+            NAMES.append(f.__name__)
+            return f
+        class Base:
+            kinds = []
+            def __init_subclass__(cls): cls.kinds.append(cls.__name__)
+        @command
+        @app.route("/a")
+        def a(x): pass
+        @command
+        def b(): pass
+        class One(Base): size = 1
+        class Two(Base): pass
+        """,
+    )
+    assert not p.edit(m, "def a(x)", "def a(x, y=1)", "size = 1", "size = 2").warnings
+    assert (m.NAMES, m.app.paths, m.Base.kinds) == (["a", "b"], [("/a", "a")], ["One", "Two"])
+    assert warned(p.edit(m, '"/a"', '"/b"'), "`a`", "`paths`")
+
+
+def case_tuple_registry_keeps_one_entry(p):
+    m = p.load(
+        "m",
+        """
+        ALL = ()
+        def add(f):
+            global ALL
+            ALL += (f,)
+            return f
+        class Meta(type):
+            made = ()
+            def __init__(cls, *args): Meta.made = (*Meta.made, cls)
+        @add
+        def a(): return 1
+        @add
+        def b(): return 2
+        class One(metaclass=Meta): size = 1
+        """,
+    )
+    assert not p.edit(m, "a(): return 1", "a(x=3): return x", "size = 1", "size = 2").warnings
+    assert ([f() for f in m.ALL], m.Meta.made) == ([3, 2], (m.One,))
+
+
+def case_counter_is_named(p):
+    source = "class Base:\n    count = 0\n    def __init_subclass__(cls): Base.count += 1\nclass One(Base): size = 1\n"
+    m = p.load("m", source)
+    assert warned(p.edit(m, "size = 1", "size = 2"), "`One`", "`count`")
+    assert not p.edit(m, "size = 2\n", "size = 2\nclass Two(Base): pass\n").warnings
+
+
+def case_cached_property_follows_what_it_uses(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        RATE, SIZE = 2, 1
+        def bonus(): return 0
+        class Order:
+            def __reload__(self): raise AssertionError("its class has not changed")
+            @cached_property
+            def total(self): return 10 * RATE + bonus()
+            @cached_property
+            def slots(self): return [None] * WIDTH
+        WIDTH = 1
+        """,
+    )
+    order = m.Order()
+    total, slots = order.total, order.slots
+    assert not p.edit(m, "= 2, 1", "= 3, 1").warnings
+    assert (total, order.total) == (20, 30)
+    p.edit(m, "return 0", "return 5")
+    assert order.total == 35
+    assert warned(p.edit(m, "WIDTH = 1", "WIDTH = 2"), "`slots`", "`WIDTH`")
+    assert order.slots is slots
+
+
+def case_attribute_set_in_new(p):
+    source = """
+        class Point:
+            def __new__(cls, x):
+                self = super().__new__(cls)
+                self.x = x
+                return self
+    """
+    m = p.load("m", source)
+    point = m.Point(1)
+    report = p.edit(m, "self.x = x", "self.x = x; self.tags = []; self.y = x")
+    assert point.tags == [] and warned(report, "`y`")
+
+
+def case_data_from_an_edited_helper(p):
+    m = p.load(
+        "m",
+        """
+        def cell(i): return i
+        def build(): return [cell(i) for i in range(3)]
+        class World:
+            def step(self): return cell(1)
+        def start(): return World()
+        TABLE = build()
+        world = start()
+        """,
+    )
+    report = p.edit(m, "return i\n", "return -i\n")
+    assert m.TABLE == [0, 1, 2] and len(report.warnings) == 1 and warned(report, "`TABLE`", "`cell`")
+
+
+FILLED = "SQUARES = {}\nROWS = []\nfor i in range(3):\n    SQUARES[i] = i * i\nfor j in range(2):\n    ROWS.append(j)\n"
+
+
+def case_edited_loop_names_what_it_leaves(p):
+    m = p.load("m", FILLED)
+    assert not p.edit(m, "i * i", "i + i").warnings and m.SQUARES == {0: 0, 1: 2, 2: 4}
+    assert warned(p.edit(m, "range(3)", "range(2)"), "for i", "not undone")
+    assert warned(p.edit(m, "append(j)", "append(-j)"), "for j", "not undone")
+    assert warned(p.edit(m, "for j in range(2):\n    ROWS.append(-j)\n", ""), "for j", "not undone")
+
+
+def case_loop_replaced_by_a_comprehension(p):
+    m = p.load("m", FILLED + "ROWS.append(9)\n")
+    report = p.edit(
+        m, "ROWS = []", "ROWS = [j for j in range(4)]", "for j in range(2):\n    ROWS.append(j)\nROWS.append(9)\n", ""
+    )
+    assert m.ROWS == [0, 1, 2, 3] and not report.warnings
+
+
+def case_name_read_above_its_definition(p):
+    m = p.load("m", "A = 1\nB = 2\ndef f(): pass\nclass C: pass\n")
+    assert warned(p.edit(m, "A = 1", "A = B + 1"), "`A`", "`B`", "later")
+    assert warned(p.edit(m, "def f()", "def f(c: C)"), "`f`", "`C`", "later")
+
+
+def case_name_read_lazily_above_its_definition(p):
+    m = p.load(
+        "m",
+        "from __future__ import annotations\ndef set_up():\n    global E\n    E = 1\nset_up()\n# here\nclass C: pass\nE = 2\n",
+    )
+    added = "type T = list[C]\ndef f[X: C](c: C) -> C: pass\nA = C if False else 0\nG = (C for _ in [])\nD = E"
+    assert not p.edit(m, "# here", added).warnings
