@@ -2,6 +2,7 @@
 //!
 //! It runs none of the program's code, and a doubt counts as a catch.
 
+use std::ffi::{CStr, c_int, c_void};
 use std::sync::Arc;
 
 use pyo3::exceptions::{PyAttributeError, PyLookupError, PyTypeError};
@@ -155,6 +156,30 @@ pub fn fate_in(frame: &Frame, exception: &Obj) -> Fate {
     Fate::MayBeCaught
 }
 
+/// Whether the caller's own instruction called `frame`: a call, `x[key]` of its `__getitem__`, or `x.name`
+/// of its property. No C code then looks at what it raises.
+pub fn is_called_directly(frame: &Frame) -> bool {
+    let is_direct = || {
+        let (caller, code) = (frame.caller()?, frame.code());
+        let bytecode = bytecode_of(&caller.code())?;
+        let index = bytecode.index_at(caller.offset())?;
+        let (instruction, height) = (&bytecode.instructions[index], bytecode.heights()[index]?);
+        let subject = || frame.variable(code.parameters().first()?);
+        let operand = match instruction.opcode {
+            sys::CALL | sys::CALL_KW | sys::CALL_FUNCTION_EX => frame.function()?,
+            sys::BINARY_SUBSCR if code.name() == "__getitem__" => subject()?,
+            sys::LOAD_ATTR => {
+                let name = caller.code().names().get_item(instruction.argument as usize >> 1).ok()?;
+                let has_fallback = |it: &Obj| super::classes::lookup(&it.get_type(), "__getattr__").is_some();
+                subject().filter(|it| name.extract::<&str>().is_ok_and(|it| it == code.name()) && !has_fallback(it))?
+            }
+            _ => return None,
+        };
+        Some(caller.has_on_stack(height.checked_sub(instruction.inputs()?)?, &operand))
+    };
+    !frame.is_called_from_c() || is_direct() == Some(true)
+}
+
 /// Whether the C code that called `frame` may take `exception` as an answer, as `hasattr` does.
 pub fn c_caller_may_catch(frame: &Frame, exception: &Obj) -> bool {
     let name = frame.code().name();
@@ -168,5 +193,35 @@ pub fn c_caller_may_catch(frame: &Frame, exception: &Obj) -> bool {
         let resumes_it = matches!(caller.instruction().0, sys::SEND | sys::FOR_ITER);
         is_protocol || !resumes_it && (probes || !caller.is_at_call())
     };
-    name == "__del__" || is_protocol && is_answer || exception.is_instance_of::<PyAttributeError>() && may_be_probe()
+    let is_expected = is_protocol && is_answer || exception.is_instance_of::<PyAttributeError>() && may_be_probe();
+    name == "__del__" || is_expected && !is_called_directly(frame)
+}
+
+pub fn has_except_clause(code: &Code) -> bool {
+    bytecode_of(code).is_none_or(|it| it.instructions.iter().any(|it| it.opcode == sys::CHECK_EXC_MATCH))
+}
+
+/// Whether this thread's C stack passes through the machine code of an installed package.
+pub fn is_inside_extension() -> bool {
+    unsafe extern "C" {
+        fn _Unwind_Backtrace(visit: unsafe extern "C" fn(*mut c_void, *mut bool) -> c_int, found: *mut bool) -> c_int;
+        fn _Unwind_GetIP(call: *mut c_void) -> *const c_void;
+    }
+    // The walk must end at the first find: beyond a greenlet's own calls, the stack is another's.
+    unsafe extern "C" fn visit(call: *mut c_void, found: *mut bool) -> c_int {
+        // SAFETY: the unwinder lends the call and passes on our flag. `dladdr` takes any address, and
+        // the name that it gives lasts while the library is loaded.
+        unsafe {
+            let mut place: libc::Dl_info = std::mem::zeroed();
+            if libc::dladdr(_Unwind_GetIP(call), &mut place) != 0 && !place.dli_fname.is_null() {
+                let mut folders = CStr::from_ptr(place.dli_fname).to_bytes().split(|&byte| byte == b'/');
+                *found = folders.any(|folder| folder == b"site-packages" || folder == b"dist-packages");
+            }
+            c_int::from(*found)
+        }
+    }
+    let mut found = false;
+    // SAFETY: the flag outlives the walk, which only reads this thread's stack.
+    unsafe { _Unwind_Backtrace(visit, &mut found) };
+    found
 }

@@ -100,13 +100,13 @@ impl Tracer {
     }
 }
 
-/// Ends a `sys.monitoring` tool's line events in `code`, except on the lines that it `wants`.
+/// Ends a `sys.monitoring` tool's line events in `code`, except at the lines and offsets that it `wants`.
 ///
 /// Returning `DISABLE` is not enough: the target of a jump within one line raises no event, yet it
 /// stays instrumented and is never specialised.
-pub fn mute_lines(code: &Code, tool: u8, wants: impl Fn(u32) -> bool) -> PyResult<()> {
+pub fn mute_lines(code: &Code, tool: u8, wants: impl Fn(u32, usize) -> bool) -> PyResult<()> {
     for (offset, line) in Listing::of(code)?.lines() {
-        if !line.is_some_and(&wants) {
+        if !line.is_some_and(|line| wants(line, offset)) {
             // SAFETY: an instruction of this code starts at `offset`.
             unsafe { sys::dp_mute_line(code.0.as_ptr().cast(), tool.into(), offset as c_int) }
         }

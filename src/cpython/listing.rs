@@ -45,6 +45,20 @@ pub struct Repeat {
     pub is_statement: bool,
 }
 
+fn stores(instruction: &Instruction, slot: u32) -> bool {
+    match instruction.opcode {
+        sys::STORE_FAST | sys::STORE_DEREF => instruction.argument == slot,
+        sys::STORE_FAST_LOAD_FAST => instruction.argument >> 4 == slot,
+        sys::STORE_FAST_STORE_FAST => [instruction.argument >> 4, instruction.argument & 15].contains(&slot),
+        _ => false,
+    }
+}
+
+fn unbinds(instruction: &Instruction, slot: u32) -> bool {
+    matches!(instruction.opcode, sys::DELETE_FAST | sys::DELETE_DEREF | sys::LOAD_FAST_AND_CLEAR)
+        && instruction.argument == slot
+}
+
 impl StackIndex {
     /// The object whose attribute is about to be read. Only the instruction's own event can see it.
     pub fn owner<'py>(&self, frame: &Frame<'py>) -> Option<Obj<'py>> {
@@ -62,7 +76,9 @@ impl Listing {
         let bytecode = Bytecode::of(code.object())?;
         let mut lines = Vec::with_capacity(bytecode.instructions.len());
         for range in code.object().call_method0(intern!(code.object().py(), "co_lines"))?.try_iter()? {
-            let (_, end, line): (usize, usize, Option<u32>) = range?.extract()?;
+            let (_, end, line): (usize, usize, Option<i64>) = range?.extract()?;
+            // A reload shifts the lines of a running module, and those that it has passed may fall below 0.
+            let line = line.and_then(|line| u32::try_from(line).ok());
             lines.resize(bytecode.instructions.partition_point(|instruction| 2 * instruction.start < end), line);
         }
         lines.resize(bytecode.instructions.len(), None);
@@ -106,11 +122,16 @@ impl Listing {
     }
 
     /// The offsets at which a statement comes back to `line` to finish what it began there, as a call
-    /// does after its arguments on later lines, and a `with` after its body.
+    /// does after its arguments on later lines, a `with` after its body, and a `def` after its decorators.
     pub fn revisits(&self, line: u32) -> Vec<usize> {
         let (instructions, heights) = (&self.bytecode.instructions, self.bytecode.heights());
         let starts_line = |&index: &usize| self.lines[index] == Some(line) && self.lines[index - 1] != Some(line);
+        let applies_decorator = |it: &Instruction| it.opcode == sys::CALL && it.argument == 0;
         let is_revisit = |&index: &usize| {
+            let undecorated = instructions[..index].iter().rposition(|it| !applies_decorator(it));
+            if undecorated.is_some_and(|at| at + 1 < index && self.lines[at] == Some(line)) {
+                return true;
+            }
             if matches!(instructions[index].opcode, sys::FOR_ITER | sys::GET_ANEXT) || heights[index] == Some(0) {
                 return false;
             }
@@ -160,14 +181,36 @@ impl Listing {
 
     /// The parameters of `code` that it binds again.
     pub fn assigned_parameters(&self, code: &Code) -> Vec<String> {
-        let stores = |instruction: &Instruction, slot: u32| match instruction.opcode {
-            sys::STORE_FAST | sys::STORE_DEREF => instruction.argument == slot,
-            sys::STORE_FAST_LOAD_FAST => instruction.argument >> 4 == slot,
-            sys::STORE_FAST_STORE_FAST => [instruction.argument >> 4, instruction.argument & 15].contains(&slot),
-            _ => false,
-        };
         let is_assigned = |slot: &u32| self.bytecode.instructions.iter().any(|instruction| stores(instruction, *slot));
         (0..).zip(code.parameters()).filter(|(slot, _)| is_assigned(slot)).map(|(_, name)| name.to_string()).collect()
+    }
+
+    /// The offsets at which a line can next start once `code` has bound or deleted a `wanted` variable.
+    pub fn after_assignments(&self, code: &Code, wanted: &[String]) -> Vec<usize> {
+        let Bytecode { instructions, handlers } = &self.bytecode;
+        let is_wanted = |name: &Obj| name.extract::<&str>().is_ok_and(|name| wanted.iter().any(|it| it == name));
+        let slots: Vec<u32> = (0..).zip(code.variables()).filter(|(_, name)| is_wanted(name)).map(|it| it.0).collect();
+        let assigns = |it: &Instruction| slots.iter().any(|&slot| stores(it, slot) || unbinds(it, slot));
+        let mut pending: Vec<_> = (0..instructions.len()).filter(|&index| assigns(&instructions[index])).collect();
+        let (mut reached, mut offsets) = (vec![false; instructions.len()], Vec::new());
+        while let Some(index) = pending.pop() {
+            let instruction = &instructions[index];
+            let handler = handlers.iter().find(|it| it.covers.contains(&instruction.start)).map(|it| it.target);
+            let ways = [instruction.falls_through().then_some(instruction.end), instruction.jump_target(), handler];
+            for next in ways.into_iter().flatten().filter_map(|offset| self.bytecode.index_at(offset)) {
+                let starts_line = self.lines[next].is_some() && self.lines[next] != self.lines[index];
+                offsets.extend(starts_line.then_some(instructions[next].start));
+                offsets.extend((next <= index).then(|| Self::opcode_offset(instruction)));
+                // The interpreter raises no line event at the instructions that end a loop or a `yield from`.
+                let is_sure = starts_line
+                    && !matches!(instructions[next].opcode, sys::END_ASYNC_FOR | sys::END_SEND | sys::RESUME)
+                    && instruction.opcode != sys::FOR_ITER;
+                if !is_sure && !std::mem::replace(&mut reached[next], true) {
+                    pending.push(next);
+                }
+            }
+        }
+        offsets
     }
 
     /// The instructions of `code` that read one of the `wanted` names.

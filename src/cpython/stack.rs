@@ -214,6 +214,18 @@ impl<'py> Frame<'py> {
         }
     }
 
+    /// Whether an input of the instruction that this running frame is in the middle of is `object`.
+    pub(super) fn has_on_stack(&self, index: usize, object: &Obj) -> bool {
+        let code = self.code();
+        let is_there = !self.has_ended() && index < code.raw().co_stacksize as usize;
+        // SAFETY: the entry lies within the frame. It may be stale, so only its address is used.
+        is_there
+            && unsafe {
+                let slots = (&raw const (*sys::dp_frame_of(self.0.as_ptr())).localsplus).cast::<*mut ffi::PyObject>();
+                *slots.add(code.raw().co_nlocalsplus as usize + index) == object.as_ptr()
+            }
+    }
+
     /// An entry of the value stack, which the caller knows to be in use.
     pub(super) unsafe fn stack_entry(&self, index: usize) -> Option<Obj<'py>> {
         // SAFETY: the caller vouches for the entry.

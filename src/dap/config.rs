@@ -152,6 +152,10 @@ pub struct Debugging {
 }
 
 impl Debugging {
+    pub fn names_auto_reload(&self) -> bool {
+        self.auto_reload.is_some()
+    }
+
     /// How to apply saves, if they are to be applied.
     pub fn dev_loop(&self) -> Option<devloop::Settings> {
         // With no debugger to report the reloads, the terminal does.

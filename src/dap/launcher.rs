@@ -132,6 +132,8 @@ pub fn run(socket: &Path) -> Result<i32, Failure> {
     let former_group = termios::tcgetpgrp(&terminal).ok().filter(|&group| group == process::getpgrp());
     if former_group.is_some() {
         let _ = termios::tcsetpgrp(&terminal, program);
+        // If it has already tried to read, the terminal has stopped it.
+        let _ = process::kill_process_group(program, Signal::CONT);
     }
 
     let (sender, happenings) = channel();

@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 
 use super::breakpoints::Breakpoint;
 use super::telemetry::{Counter, count};
+use super::watch::Names;
 use super::{files, versions};
 use crate::cpython::extras::Extra;
 use crate::cpython::listing::{Listing, Read, Repeat};
@@ -51,6 +52,8 @@ pub struct Decision {
     pub lines: Vec<LineStop>,
     pub functions: Vec<Weak<Breakpoint>>,
     pub reads: Vec<Read>,
+    /// The offsets of the line events that can follow an assignment to a watched variable.
+    pub after_assignments: Vec<usize>,
     repeats: Vec<Repeat>,
 }
 
@@ -85,7 +88,7 @@ pub fn of(code: &Code) -> Option<Arc<Decision>> {
 fn decide(code: &Code) -> Option<Decision> {
     let file = files::of(code)?;
     let (mut decision, mut breakpoints, names) = super::with(code.object().py(), |debugger| {
-        let is_visible = file.is_own || !debugger.settings.just_my_code;
+        let is_visible = file.is_own || !debugger.settings.just_my_code && !file.is_importer;
         let mut decision = Decision { epoch: epoch(), is_own: file.is_own, is_visible, ..Decision::default() };
         decision.halts = debugger.world.is_stopped() && is_visible && !file.is_machinery;
         decision.functions = debugger.breakpoints.on_function(code, &file);
@@ -118,8 +121,8 @@ fn decide(code: &Code) -> Option<Decision> {
 
 impl Decision {
     /// Finds the instructions that the file's `breakpoints` and the watched `names` concern.
-    fn locate(&mut self, code: &Code, breakpoints: &[(u32, Weak<Breakpoint>)], names: &[String]) -> PyResult<()> {
-        if breakpoints.is_empty() && names.is_empty() && !self.wants_lines() {
+    fn locate(&mut self, code: &Code, breakpoints: &[(u32, Weak<Breakpoint>)], names: &Names) -> PyResult<()> {
+        if breakpoints.is_empty() && names.read.is_empty() && names.assigned.is_empty() && !self.wants_lines() {
             return Ok(());
         }
         let listing = Listing::of(code)?;
@@ -130,21 +133,27 @@ impl Decision {
                 self.lines.push(LineStop { line, breakpoint, revisits: listing.revisits(line) });
             }
         }
-        if !names.is_empty() {
-            self.reads = listing.reads(code, names)?;
+        if !names.read.is_empty() {
+            self.reads = listing.reads(code, &names.read)?;
         }
+        self.after_assignments = listing.after_assignments(code, &names.assigned);
         self.repeats = listing.repeats();
-        self.wants_jumps =
-            self.repeats.iter().any(|repeat| self.halts || repeat.is_statement && self.wants_line(repeat.line));
+        self.wants_jumps = self
+            .repeats
+            .iter()
+            .any(|repeat| self.halts || repeat.is_statement && self.wants_line(repeat.line, repeat.offset));
         Ok(())
     }
 
     pub fn wants_lines(&self) -> bool {
-        self.halts || self.is_followed || !self.lines.is_empty()
+        self.halts || self.is_followed || !self.lines.is_empty() || !self.after_assignments.is_empty()
     }
 
-    pub fn wants_line(&self, line: u32) -> bool {
-        self.halts || self.is_followed || self.lines.iter().any(|stop| stop.line == line)
+    pub fn wants_line(&self, line: u32, offset: usize) -> bool {
+        self.halts
+            || self.is_followed
+            || self.lines.iter().any(|stop| stop.line == line)
+            || self.after_assignments.contains(&offset)
     }
 
     pub fn wants_instructions(&self) -> bool {

@@ -153,7 +153,7 @@ fn check_line(frame: &Frame, line: u32, decision: &Decision) -> Handled {
         }
     }
     let mut cause = (!hits.is_empty()).then(|| Cause { hits, ..Cause::of(Reason::Breakpoint) });
-    if decision.is_followed {
+    if decision.is_followed || !decision.after_assignments.is_empty() {
         if let Some((_, id)) = ENTERED.take().filter(|&(entered, _)| entered == addr(frame.object())) {
             cause = Some(Cause { hits: vec![id], ..Cause::of(Reason::FunctionBreakpoint) });
         }

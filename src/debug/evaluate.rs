@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use pyo3::exceptions::{PyNameError, PySyntaxError};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyString, PyTuple};
+use pyo3::types::{IntoPyDict, PyDict, PyString, PyTuple};
 
 use super::display::{self, Printer};
 use super::stack::{self, FrameId};
 use super::variables::{self, Variable};
 use super::workers::Interrupted;
-use super::{Outcome, ThreadId, decision, lock, watch};
+use super::{Outcome, ThreadId, awaiting, decision, lock, watch};
 use crate::cpython::stack::{Code, Frame};
 use crate::cpython::{Dict, Obj, addr, threads};
 
@@ -20,8 +20,11 @@ const FILE_NAME: &str = "<debugger>";
 /// How long an expression that the editor evaluates by itself may run.
 const LIMIT: Duration = Duration::from_secs(3);
 
-pub(super) fn compile<'py>(source: &Obj<'py>, file: &Path, mode: &str) -> PyResult<Code<'py>> {
-    let (flags, dont_inherit) = (0, true);
+/// `ast.PyCF_ALLOW_TOP_LEVEL_AWAIT`.
+const MAY_AWAIT: u32 = 0x2000;
+
+pub(super) fn compile<'py>(source: &Obj<'py>, file: &Path, mode: &str, flags: u32) -> PyResult<Code<'py>> {
+    let dont_inherit = true;
     let code = source
         .py()
         .import("builtins")?
@@ -30,41 +33,87 @@ pub(super) fn compile<'py>(source: &Obj<'py>, file: &Path, mode: &str) -> PyResu
 }
 
 fn compile_text<'py>(py: Python<'py>, text: &str, mode: &str) -> PyResult<Code<'py>> {
-    compile(&PyString::new(py, text), Path::new(FILE_NAME), mode)
+    compile(&PyString::new(py, text), Path::new(FILE_NAME), mode, 0)
+}
+
+/// The names that `code` and the code inside it mention.
+fn names_in(code: &Code) -> PyResult<Vec<String>> {
+    let mut names: Vec<String> = code.names().extract()?;
+    for child in code.children() {
+        names.extend(names_in(&child)?);
+    }
+    Ok(names)
+}
+
+/// The class in whose body `code` is written.
+fn class_around(code: &Code) -> Option<String> {
+    let path = code.qualified_name() + if code.is_function() { ".<locals>" } else { "" };
+    let parts: Vec<_> = path.split('.').chain([""]).collect();
+    let class = parts.windows(2).rfind(|pair| !pair[0].starts_with('<') && pair[1] != "<locals>")?[0];
+    Some(class.trim_start_matches('_').to_owned()).filter(|class| !class.is_empty())
+}
+
+/// Gives private names, such as that of `self.__size`, the form that they have inside `class`.
+fn mangle<'py>(code: &Code<'py>, class: Option<&str>) -> PyResult<Code<'py>> {
+    let is_private = |name: &String| name.starts_with("__") && !name.ends_with("__");
+    let (py, has_private) = (code.object().py(), class.is_some() && names_in(code)?.iter().any(is_private));
+    let Some(class) = class.filter(|_| has_private) else { return Ok(code.clone()) };
+    let names = code.names().extract::<Vec<String>>()?.into_iter();
+    let names = names.map(|name| if is_private(&name) { format!("_{class}{name}") } else { name });
+    let constant = |constant: Obj<'py>| match Code::from_object(constant.clone()) {
+        Some(child) => Ok(mangle(&child, Some(class))?.object().clone()),
+        None => Ok(constant),
+    };
+    let constants = code.constants().into_iter().map(constant).collect::<PyResult<Vec<_>>>()?;
+    let fields = [("co_names", PyTuple::new(py, names)?), ("co_consts", PyTuple::new(py, constants)?)];
+    let mangled = code.object().call_method("replace", (), Some(&fields.into_py_dict(py)?))?;
+    Ok(Code::from_object(mangled).expect("`replace` returns a code object"))
 }
 
 fn eval<'py>(code: &Code<'py>, globals: &Dict<'py>, locals: &Obj<'py>) -> PyResult<Obj<'py>> {
-    globals.py().import("builtins")?.call_method1("eval", (code.object(), globals, locals))
+    let value = globals.py().import("builtins")?.call_method1("eval", (code.object(), globals, locals))?;
+    if code.can_suspend() { awaiting::run(value) } else { Ok(value) }
 }
 
 /// Where names are looked up and bound.
 pub(super) struct Scope<'py> {
     pub globals: Dict<'py>,
     pub locals: Obj<'py>,
+    class: Option<String>,
 }
 
 impl<'py> Scope<'py> {
     pub fn of(frame: &Frame<'py>) -> PyResult<Self> {
-        Ok(Self { globals: frame.globals(), locals: frame.locals()? })
+        Ok(Self { globals: frame.globals(), locals: frame.locals()?, class: class_around(&frame.code()) })
     }
 
     /// That of a frame, or else of the main module.
     pub fn find(py: Python<'py>, frame: Option<FrameId>) -> Outcome<Self> {
         let Some(frame) = frame else {
             let globals = py.import("__main__")?.dict();
-            return Ok(Self { locals: globals.clone().into_any(), globals });
+            return Ok(Self { locals: globals.clone().into_any(), globals, class: None });
         };
         Ok(Self::of(&stack::frame(py, frame)?.1)?)
     }
 
     fn run(&self, code: &Code<'py>) -> PyResult<Obj<'py>> {
-        let mut globals = self.globals.clone();
-        // A lambda or a generator expression can reach the frame's variables only as globals.
-        if code.children().next().is_some() && !self.locals.is(&globals) {
-            globals = globals.copy()?;
-            globals.call_method1("update", (&self.locals,))?;
+        let code = mangle(code, self.class.as_deref())?;
+        let inner = code.children().map(|child| names_in(&child)).collect::<PyResult<Vec<_>>>()?.concat();
+        let is_local = |name: &String| self.locals.contains(name).unwrap_or(false);
+        if self.locals.is(&self.globals) || !inner.iter().any(is_local) {
+            return eval(&code, &self.globals, &self.locals);
         }
-        eval(code, &globals, &self.locals)
+        // A lambda or a generator expression can reach the frame's variables only as globals.
+        let merged = self.globals.copy()?;
+        merged.call_method1("update", (&self.locals,))?;
+        let before = merged.copy()?;
+        let outcome = eval(&code, &merged, &self.locals);
+        for (name, value) in merged.copy()? {
+            if before.get_item(&name)?.is_none_or(|former| !former.is(&value)) {
+                self.globals.set_item(name, value)?;
+            }
+        }
+        outcome
     }
 
     pub fn evaluate(&self, expression: &str) -> PyResult<Obj<'py>> {
@@ -91,11 +140,7 @@ pub(super) struct Expression {
 impl Expression {
     pub fn new(py: Python, text: &str) -> PyResult<Self> {
         let code = compile_text(py, text.trim(), "eval")?;
-        let (mut pending, mut names) = (vec![code.clone()], Vec::new());
-        while let Some(code) = pending.pop() {
-            names.extend(code.names().extract::<Vec<String>>()?);
-            pending.extend(code.children());
-        }
+        let names = names_in(&code)?;
         let looks_at_scope = names.iter().any(|name| matches!(&**name, "locals" | "vars" | "dir" | "eval"));
         Ok(Self {
             text: text.trim().into(),
@@ -116,7 +161,8 @@ impl Expression {
         let mut names: Vec<String> = code.variables().extract()?;
         names.retain(|name| self.names.contains(name));
         let source = format!("lambda {}: (\n{}\n)", names.join(", "), self.text);
-        let function = eval(&compile_text(py, &source, "eval")?, &globals, &PyDict::new(py))?.unbind();
+        let maker = mangle(&compile_text(py, &source, "eval")?, class_around(&code).as_deref())?;
+        let function = eval(&maker, &globals, &PyDict::new(py))?.unbind();
         let parameters = names.iter().map(|name| PyString::intern(py, name).unbind()).collect();
         let made = Arc::new(Specialised { key, function, parameters });
         let mut kept = lock(&self.specialised);
@@ -198,9 +244,11 @@ fn dedent(text: &str) -> String {
 /// `None` if `text` was statements.
 pub fn evaluate(py: Python, frame: Option<FrameId>, text: &str, purpose: Purpose) -> Outcome<Option<Variable>> {
     let scope = Scope::find(py, frame)?;
-    let code = match compile_text(py, text.trim(), "eval") {
+    let flags = if purpose == Purpose::Console { MAY_AWAIT } else { 0 };
+    let compile = |text: &str, mode| compile(&PyString::new(py, text), Path::new(FILE_NAME), mode, flags);
+    let code = match compile(text.trim(), "eval") {
         Err(_) if purpose == Purpose::Console => {
-            let code = compile_text(py, &dedent(text), "exec")?;
+            let code = compile(&dedent(text), "exec")?;
             return watch::unwatched(py, || interruptibly(py, None, || scope.run(&code))).map(|_| None);
         }
         code => code?,

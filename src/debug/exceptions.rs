@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use pyo3::exceptions::{PyException, PyGeneratorExit, PyStopAsyncIteration, PyStopIteration};
+use pyo3::exceptions::{
+    PyException, PyGeneratorExit, PyKeyboardInterrupt, PyStopAsyncIteration, PyStopIteration, PySystemExit,
+};
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyTraceback;
@@ -157,6 +159,11 @@ fn is_error(exception: &Obj) -> bool {
     exception.is_instance_of::<PyException>()
 }
 
+/// Whether it is how programs are meant to end.
+fn is_exit(exception: &Obj) -> bool {
+    exception.is_instance_of::<PySystemExit>() || exception.is_instance_of::<PyKeyboardInterrupt>()
+}
+
 /// Whether this is where `threading` prints what a thread did not catch.
 fn is_thread_floor(frame: &Frame) -> bool {
     frame.code().name() == "_bootstrap_inner" && files::of(&frame.code()).is_some_and(|file| file.is_machinery)
@@ -169,11 +176,21 @@ fn runner_of<'py>(task: &Frame<'py>) -> Option<Frame<'py>> {
     runner.filter(|runner| main_task(runner).is_some_and(|main| main.is(task)))
 }
 
-/// Whether it is certain that nothing will catch `exception` once it has left `frame`.
-fn is_doomed_beyond(frame: &Frame, exception: &Obj) -> bool {
-    let mut frame = frame.clone();
+/// Whether an extension module may get an exception from `frame` caught: as another class, as pydantic
+/// does with a validator's, or on another stack, as greenlet does.
+fn extension_may_catch(frame: &Frame) -> bool {
+    let has_known_base = || frame.outwards().any(|outer| is_thread_floor(&outer) || !outer.code().is_function());
+    let has_clause = |outer: Frame| !is_thread_floor(&outer) && catching::has_except_clause(&outer.code());
+    (frame.outwards().skip(1).any(has_clause) || !has_known_base()) && catching::is_inside_extension()
+}
+
+/// Whether it is certain that nothing will catch `exception` once it has left `origin`.
+fn is_doomed_beyond(origin: &Frame, exception: &Obj) -> bool {
+    let mut frame = origin.clone();
     while !catching::c_caller_may_catch(&frame, exception) {
-        let Some(caller) = frame.caller().filter(|caller| !is_thread_floor(caller)) else { return true };
+        let Some(caller) = frame.caller().filter(|caller| !is_thread_floor(caller)) else {
+            return !extension_may_catch(origin);
+        };
         let next = if frame.is_root_of_task() { runner_of(&frame) } else { Some(caller) };
         match next.filter(|next| catching::fate_in(next, exception) == Fate::Passes) {
             Some(next) => frame = next,
@@ -184,8 +201,14 @@ fn is_doomed_beyond(frame: &Frame, exception: &Obj) -> bool {
 }
 
 fn is_doomed(frame: &Frame, exception: &Obj) -> bool {
-    !ends_iteration(exception)
-        && catching::fate_in(frame, exception) == Fate::Passes
+    // That of a `next()` which finds nothing is an error, unless it may reach something that iterates.
+    let is_stray = || {
+        let is_plain =
+            |it: &Frame| !it.code().can_suspend() && (it.caller().is_none() || catching::is_called_directly(it));
+        frame.is_at_call() && frame.outwards().all(|outer| is_plain(&outer))
+    };
+    catching::fate_in(frame, exception) == Fate::Passes
+        && (!ends_iteration(exception) || is_stray())
         && is_doomed_beyond(frame, exception)
 }
 
@@ -233,14 +256,11 @@ pub(super) fn raised(frame: &Frame, exception: &Obj, decision: &Decision) -> Han
 }
 
 pub(super) fn leaving(frame: &Frame, exception: &Obj, decision: &Decision) -> Handled {
-    let Some(filters) = filters(frame.py()).filter(|filters| !filters.enabled.is_empty() && is_error(exception)) else {
+    let Some(filters) = filters(frame.py()).filter(|filters| !filters.enabled.is_empty() && !is_exit(exception)) else {
         return Ok(());
     };
-    if filters.has(Filter::UserUnhandled)
-        && decision.is_own
-        && !ends_iteration(exception)
-        && !filters.was_reported(exception)
-    {
+    let is_own_error = decision.is_own && is_error(exception) && !ends_iteration(exception);
+    if filters.has(Filter::UserUnhandled) && is_own_error && !filters.was_reported(exception) {
         let mut callers = frame.outwards().skip(1).filter_map(|caller| files::of(&caller.code()));
         let reaches_user = callers.find(|file| !file.is_machinery).is_some_and(|file| file.is_own);
         if !reaches_user && filters.accepts(Filter::UserUnhandled, frame, exception) {
@@ -251,8 +271,11 @@ pub(super) fn leaving(frame: &Frame, exception: &Obj, decision: &Decision) -> Ha
     let is_last = frame.caller().is_none_or(|caller| is_thread_floor(&caller));
     let is_candidate = match is_last {
         // The interpreter calls its own frozen modules, and deals with what they raise.
-        true => traceback(exception).any(|(frame, _)| files::of(&frame.code()).is_some_and(|file| !file.is_machinery)),
-        false => decision.is_own && !ends_iteration(exception),
+        true => {
+            !exception.is_instance_of::<PyGeneratorExit>()
+                && traceback(exception).any(|(frame, _)| files::of(&frame.code()).is_some_and(|it| !it.is_machinery))
+        }
+        false => is_own_error,
     };
     if is_candidate
         && filters.has(Filter::Uncaught)

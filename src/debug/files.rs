@@ -20,6 +20,8 @@ pub struct File {
     pub is_own: bool,
     /// Whether it is part of importing or of starting threads, where a waiting thread would block evaluations.
     pub is_machinery: bool,
+    /// Whether it is the part of importing that lies between an `import` and the module's first line.
+    pub is_importer: bool,
 }
 
 pub(super) struct Files {
@@ -42,9 +44,15 @@ impl Files {
 
     fn describe(&self, name: &Path) -> File {
         let text = name.to_string_lossy();
+        if let Some(module) = text.strip_prefix("<frozen ").and_then(|rest| rest.strip_suffix('>')) {
+            // It was compiled into the interpreter from this file.
+            let path = self.standard_library.join(format!("python3.13/{}.py", module.replace('.', "/")));
+            let is_importer = module.starts_with("importlib._bootstrap") || module == "zipimport";
+            return File { real_path: path.clone(), path, is_own: false, is_machinery: true, is_importer };
+        }
         if text.starts_with('<') {
-            let (is_own, is_machinery) = (self.runs_string && text == "<string>", text.starts_with("<frozen "));
-            return File { path: name.into(), real_path: name.into(), is_own, is_machinery };
+            let is_own = self.runs_string && text == "<string>";
+            return File { path: name.into(), real_path: name.into(), is_own, is_machinery: false, is_importer: false };
         }
         let real_path = real_path(name);
         let is_standard = real_path.starts_with(&self.standard_library);
@@ -53,6 +61,7 @@ impl Files {
             path: std::path::absolute(name).unwrap_or_else(|_| name.into()),
             is_own: !is_standard && !is_installed,
             is_machinery: is_standard && (name.ends_with("threading.py") || name.ends_with("_weakrefset.py")),
+            is_importer: false,
             real_path,
         }
     }
@@ -76,7 +85,7 @@ pub(super) fn of(code: &Code) -> Option<Arc<File>> {
 
 /// Every code object that `source` compiles to.
 pub(super) fn codes_in<'py>(py: Python<'py>, path: &Path, source: &[u8]) -> PyResult<Vec<Code<'py>>> {
-    let (mut pending, mut codes) = (vec![evaluate::compile(&PyBytes::new(py, source), path, "exec")?], Vec::new());
+    let (mut pending, mut codes) = (vec![evaluate::compile(&PyBytes::new(py, source), path, "exec", 0)?], Vec::new());
     while let Some(code) = pending.pop() {
         pending.extend(code.children());
         codes.push(code);

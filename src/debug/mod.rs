@@ -4,6 +4,7 @@
 //! whether anything is wanted there. A thread that stops waits in `stop`, and runs the jobs that
 //! it is sent. One debugger is attached at a time.
 
+mod awaiting;
 mod backend;
 pub mod breakpoints;
 pub mod completions;

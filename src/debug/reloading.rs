@@ -11,6 +11,8 @@ use crate::cpython::stack::Frame;
 use crate::cpython::threads::Quiet;
 use crate::reload::{self, Error, Options, Report};
 
+pub const NOT_STOPPED: &str = "Hot reload requires the debugger to be stopped";
+
 thread_local! {
     /// Whether the reload on this thread is the client's own, so that the answer tells the user of it.
     static IS_REQUESTED: Cell<bool> = const { Cell::new(false) };
@@ -36,7 +38,7 @@ fn modules_of<'py>(py: Python<'py>, path: &Path, shown: &str) -> Result<Vec<Boun
 }
 
 pub fn check_stopped(py: Python) -> Outcome<()> {
-    if stop::is_stopped(py) { Ok(()) } else { Err("Hot reload requires the debugger to be stopped".into()) }
+    if stop::is_stopped(py) { Ok(()) } else { Err(NOT_STOPPED.into()) }
 }
 
 /// Reloads the modules of one file for the client.

@@ -25,6 +25,15 @@ pub struct Snapshot {
     value: Option<Kept>,
 }
 
+/// Whether it is sure never to change in place.
+pub fn is_fixed(value: &Obj) -> bool {
+    value.is_none()
+        || value.is_exact_instance_of::<PyBool>()
+        || value.is_exact_instance_of::<PyInt>()
+        || value.is_exact_instance_of::<PyFloat>()
+        || value.is_exact_instance_of::<PyString>()
+}
+
 impl Snapshot {
     /// `None` stands for a name that is unbound, or an expression that raises.
     pub fn of(value: Option<&Obj>) -> Self {
@@ -35,12 +44,7 @@ impl Snapshot {
 
     /// A quick test for the usual case: `value` is the very object that was seen, and cannot have changed.
     pub fn is_still(&self, value: &Obj) -> bool {
-        let is_fixed = value.is_none()
-            || value.is_exact_instance_of::<PyBool>()
-            || value.is_exact_instance_of::<PyInt>()
-            || value.is_exact_instance_of::<PyFloat>()
-            || value.is_exact_instance_of::<PyString>();
-        is_fixed && self.value.as_ref().is_some_and(|seen| seen.get(value.py()).is(value))
+        is_fixed(value) && self.value.as_ref().is_some_and(|seen| seen.get(value.py()).is(value))
     }
 
     pub fn is_bound(&self) -> bool {

@@ -3,6 +3,7 @@
 //! A watch on a function's variable or expression looks only at that call, at each of its lines.
 //! One on a global, an attribute or an item looks at each line of the code that the user sees.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use pyo3::prelude::*;
@@ -12,7 +13,7 @@ use super::breakpoints::{self, Status};
 use super::decision::Decision;
 use super::engine::Fault;
 use super::evaluate::Expression;
-use super::snapshot::Snapshot;
+use super::snapshot::{self, Snapshot};
 use super::stack::{self, FrameId};
 use super::stop::Cause;
 use super::trigger::{Conditions, Trigger};
@@ -76,6 +77,8 @@ struct Watch {
     access: Access,
     trigger: Trigger,
     last: Mutex<Snapshot>,
+    /// Whether it is a function's variable that has held only values which cannot change in place.
+    needs_assignment: AtomicBool,
 }
 
 #[derive(Default)]
@@ -83,6 +86,13 @@ pub(super) struct Watches {
     set: Vec<Arc<Watch>>,
     /// What each key means, and whether it has ever been watched. An editor sends old keys again.
     targets: FxHashMap<String, (Arc<Target>, bool)>,
+}
+
+/// The names whose reads and assignments matter in a code object.
+#[derive(Default)]
+pub(super) struct Names {
+    pub read: Vec<String>,
+    pub assigned: Vec<String>,
 }
 
 impl Target {
@@ -159,17 +169,20 @@ impl Watches {
             .and_then(|(target, _)| Some(target.frame.as_ref()?.0))
     }
 
-    /// Returns the names whose reads matter in `code`.
-    pub fn declare_needs(&self, code: &Code, decision: &mut Decision) -> Vec<String> {
-        let (py, mut names) = (code.object().py(), Vec::new());
-        for Watch { target, access, .. } in self.set.iter().map(Arc::as_ref) {
+    pub fn declare_needs(&self, code: &Code, decision: &mut Decision) -> Names {
+        let (py, mut names) = (code.object().py(), Names::default());
+        for Watch { target, access, needs_assignment, .. } in self.set.iter().map(Arc::as_ref) {
             let is_home =
                 target.frame.as_ref().is_some_and(|(_, frame)| frame.bind(py).code().object().is(code.object()));
             let may_share = target.variable().is_some_and(|(_, name)| code.shared_index(name).is_some());
             if is_home || may_share || !target.is_local && decision.is_visible {
-                decision.is_followed |= *access != Access::Read;
+                match *access {
+                    Access::Read => {}
+                    _ if needs_assignment.load(Ordering::Relaxed) => names.assigned.extend(target.name().cloned()),
+                    _ => decision.is_followed = true,
+                }
                 decision.wants_exits |= *access != Access::Read || target.is_local;
-                names.extend(target.name().filter(|_| *access != Access::Write).cloned());
+                names.read.extend(target.name().filter(|_| *access != Access::Write).cloned());
             }
         }
         names
@@ -186,6 +199,9 @@ impl Watch {
         let value = self.target.current(py);
         if value.as_ref().is_some_and(|value| lock(&self.last).is_still(value)) {
             return false;
+        }
+        if !value.as_ref().is_none_or(snapshot::is_fixed) && self.needs_assignment.swap(false, Ordering::Relaxed) {
+            super::refresh(py);
         }
         let now = Snapshot::of(value.as_ref());
         let mut last = lock(&self.last);
@@ -405,8 +421,11 @@ fn make(py: Python, list: List, Wanted { key, access, conditions }: Wanted) -> O
     if target.is_local && target.is_gone(py) {
         return Err("The call that it was in has ended".into());
     }
-    let (trigger, last) = (Trigger::new(py, conditions)?, Mutex::new(Snapshot::of(target.current(py).as_ref())));
-    Ok(Arc::new(Watch { id: breakpoints::fresh_id(), list, key, target, access, trigger, last }))
+    let (trigger, value) = (Trigger::new(py, conditions)?, target.current(py));
+    let is_functions = target.variable().is_some_and(|(frame, _)| frame.bind(py).code().is_function());
+    let needs_assignment = (is_functions && value.as_ref().is_none_or(snapshot::is_fixed)).into();
+    let last = Mutex::new(Snapshot::of(value.as_ref()));
+    Ok(Arc::new(Watch { id: breakpoints::fresh_id(), list, key, target, access, trigger, last, needs_assignment }))
 }
 
 /// Replaces the watchpoints of one list.

@@ -21,14 +21,10 @@ LOOP = """
 def hits(c, expression):
     """The expression's value at each stop, until the program ends."""
     seen = []
-    while True:
-        with c.arrived:
-            assert c.arrived.wait_for(lambda: c.events("stopped") or c.events("exited"), 60)
-        if not c.events("stopped"):
-            return seen
-        c.stopped()
+    while c.has_stopped():
         seen.append(c.value(expression))
         c.ask("continue", threadId=c.thread)
+    return seen
 
 
 @each_backend
@@ -123,6 +119,22 @@ def case_each_pass_stops_once(p):
     assert hits(debug(p, source, 4), "i") == ["0", "1"]
     assert hits(debug(p, source, 7), "i") == ["0", "1"]
     assert hits(debug(p, source, 8), "i") == ["1", "2", "3"]
+
+
+@each_backend
+def case_a_decorated_definition_stops_once(p):
+    source = """
+        same = lambda it: it
+        for i in range(2):
+            @same
+            @same
+            def f(a=1): pass
+            @same
+            class C:
+                pass
+    """
+    for line in (3, 4, 5, 6, 7):
+        assert hits(debug(p, source, line), "i") == ["0", "1"], line
 
 
 @each_backend
@@ -278,6 +290,41 @@ def case_a_missing_attribute_stops_where_it_is_missed(p):
     """
     c = debug(p, source, filters=("uncaught",))
     assert c.stopped() == ("exception", 3) and c.frames()[0]["canRestart"]
+
+
+PROTOCOLS = """
+    class Table:
+        def __getitem__(self, key):
+            return [][key]
+        @property
+        def size(self):
+            return self.missing
+        def first(self):
+            return next(iter([]))
+    class Lenient(Table):
+        def __getattr__(self, name):
+            return 0
+    class Empty:
+        def __iter__(self): return self
+        def __next__(self): return Table().first()
+    list(Table()), hasattr(Table(), "size"), Lenient().size, list(Empty()), list(map(Table.first, [Table()]))
+    print("probed")
+"""
+
+
+@each_backend
+def case_an_exception_that_can_be_an_answer_stops_in_time_when_it_is_none(p):
+    for statement, line in [("Table()[0]", 3), ("Table().size", 6), ("Table().first()", 8)]:
+        c = debug(p, f"{PROTOCOLS}    {statement}\n", filters=("uncaught",))
+        assert c.stopped() == ("exception", line) and c.frames()[0]["canRestart"] and c.output == "probed\n"
+        c.finish("Traceback", status=1)
+
+
+def case_uncaught_takes_in_all_but_a_request_to_exit(p):
+    c = debug(p, "class Abort(BaseException): pass\nraise Abort\n", filters=("uncaught",))
+    assert c.stopped() == ("exception", 2)
+    c.finish("Abort", status=1)
+    debug(p, "raise KeyboardInterrupt\n", filters=("uncaught",)).finish("KeyboardInterrupt", status=130)
 
 
 @each_backend

@@ -67,6 +67,54 @@ def case_the_console_runs_statements_in_any_frame(p):
     c.finish(" 5 9\n")
 
 
+def case_private_names_mean_what_they_do_in_the_class(p):
+    source = """
+        class _Safe:
+            def __init__(self):
+                self.__code = 7
+            def open(self):
+                def turn(__clicks):
+                    return self
+                turn(1), turn(2)
+        _Safe().open()
+    """
+    c = stopped_in(p, source, {"line": 6, "condition": "self.__code + __clicks == 9"})
+    assert c.value("__clicks, sum(self.__code for _ in 'ab')") == "(2, 14)" and c.value("self.__code", 1) == "7"
+    assert "AttributeError" in c.refusal("evaluate", expression="_Safe().__code", frameId=c.frames()[2]["id"])
+
+
+def case_functions_from_the_console_share_the_modules_globals(p):
+    c = stopped_in(p, "def f(n):\n    pass\nlevel = 1\nf(3)\nlevel = 2\nprint(read(), total)\n", 2)
+    c.value("global read; read = lambda: level", context="repl")
+    c.value("global total; total = sum(n for _ in 'ab')", context="repl")
+    c.finish("2 6")
+
+
+def case_the_console_awaits_while_the_programs_tasks_stay_stopped(p):
+    source = """
+        import asyncio
+        async def double(n):
+            async with asyncio.timeout(600):
+                return 2 * await asyncio.sleep(0.01, n)
+        async def main(n):
+            other = asyncio.create_task(double(10))
+            print(n, await other)
+        asyncio.run(main(1))
+    """
+    c = stopped_in(p, source, 7)
+    frame = c.frames()[0]["id"]
+    assert c.value("await asyncio.gather(double(n), double(2))", context="repl") == "[2, 4]"
+    c.value("n = await double(4)", context="repl")
+    assert "is stopped" in c.refusal("evaluate", expression="await other", frameId=frame, context="repl")
+    assert "SyntaxError" in c.refusal("evaluate", expression="await double(1)", frameId=frame, context="hover")
+    endless = c.send("evaluate", expression="print('waiting') or await asyncio.sleep(600)", context="repl")
+    c.prints("waiting")
+    c.ask("pause", threadId=c.thread)
+    assert "interrupted" in c.take("request_seq", endless)["message"]
+    assert c.value("other.done(), asyncio.get_running_loop() is other.get_loop()") == "(False, True)"
+    c.finish("8 20")
+
+
 def case_an_evaluation_runs_on_the_stopped_thread_and_never_stops(p):
     source = (
         "import sqlite3\ndef one():\n    return db.execute('select 1').fetchone()\ndb = sqlite3.connect('')\npass\n"

@@ -3,7 +3,7 @@
 import os
 import random
 
-from client import PATIENCE, debug, each_backend
+from client import debug, each_backend
 
 # However it is stepped, edited and restarted, each block that opens must close once, and the result is the same.
 PROGRAM = """
@@ -59,12 +59,6 @@ PROGRAM = """
 HALFWAY = {"__enter__", "__exit__", "__aenter__", "__aexit__"}
 
 
-def has_stopped(c):
-    with c.arrived:
-        assert c.arrived.wait_for(lambda: c.events("stopped") or c.events("exited"), PATIENCE), c.output
-    return bool(c.events("stopped") and c.stopped())
-
-
 def session(p, seed):
     rng = random.Random(seed)
     c = debug(
@@ -76,7 +70,7 @@ def session(p, seed):
         env={"PYTHONMALLOC": "debug"},
     )
     pad, done = "pad = 0", []
-    while len(done) < 60 and has_stopped(c):
+    while len(done) < 60 and c.has_stopped():
         frames = c.frames()
         if rng.random() < 0.15:
             longer = "pad = " + "".join(f"v{rng.randrange(4)} = " for _ in range(rng.randrange(3))) + str(len(done))
@@ -93,12 +87,12 @@ def session(p, seed):
         else:
             c.ask("next" if command == "restartFrame" else command, threadId=c.thread)
         done.append((command, frames[0]["line"]))
-    if not c.events("exited") and has_stopped(c):
+    if not c.events("exited") and c.has_stopped():
         c.break_at()
         c.ask("setDataBreakpoints", breakpoints=[])
         c.ask("setExceptionBreakpoints", filters=[])
         c.ask("continue", threadId=c.thread)
-        while has_stopped(c):
+        while c.has_stopped():
             c.ask("continue", threadId=c.thread)
     status = c.event("exited")["exitCode"]
     is_right = status == 0 and "result (6, [3, 6]) [] None" in c.output

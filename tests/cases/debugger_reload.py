@@ -95,6 +95,7 @@ def case_the_counts_are_true(p):
 def case_rebind_frame_locals_off(p):
     c, body = rebased(p, rebindFrameLocals=False)
     assert body["reboundFrames"] == 0
+    assert c.reload("app.py", "print(held.kind", "print(0", rebindFrameLocals=False)["body"]["updatedFrameCodes"] == 0
     c.finish("old new new")
 
 

@@ -91,6 +91,22 @@ def case_configuring_before_launch(p):
     assert c.event("breakpoint")["breakpoint"]["verified"]
 
 
+def case_requests_with_no_program(p):
+    p.write("app", "print('done')\n")
+    c, source = Client(p), {"path": os.path.abspath("app.py")}
+
+    def check():
+        assert c.refusal("dapper/hotReload", source=source) == "Hot reload requires the debugger to be stopped"
+        assert c.ask("loadedSources") == {"sources": []}
+        assert c.ask("breakpointLocations", source=source, line=1) == {"breakpoints": []}
+        (watch,) = c.ask("setDataBreakpoints", breakpoints=[{"dataId": "frame:1:var:x"}])["breakpoints"]
+        assert not watch["verified"]
+
+    check()
+    c.launch().finish("done")
+    check()
+
+
 def case_path_mappings(p):
     p.write("app", "x = 1\n")
     mapping = {"localRoot": r"C:\work", "remoteRoot": os.getcwd()}
@@ -118,7 +134,9 @@ def case_run_in_a_terminal(p):
     os.write(keyboard, b"you\n")
     assert c.stopped() == ("breakpoint", 3)
     c.finish("")
-    assert shell.wait(PATIENCE) == 0 and b"hello you 1 True" in os.read(keyboard, 1000)
+    assert shell.wait(PATIENCE) == 0
+    with open(keyboard, "rb") as screen:
+        assert [screen.readline(), screen.readline()] == [b"you\r\n", b"hello you 1 True\r\n"]
 
 
 def case_an_editor_with_no_terminal(p):

@@ -2,7 +2,8 @@
 
 import os
 
-from client import debug, each_backend
+from client import PATIENCE, debug, each_backend
+from project import until
 
 CALLS = """
     import json
@@ -32,6 +33,19 @@ def case_libraries_are_entered_on_request(p):
     c.stopped()
     c.go("stepIn")
     assert [name for name, _ in c.stack()] == ["dumps", "branch", "<module>"]
+
+
+@each_backend
+def case_a_step_passes_over_the_importer_and_enters_frozen_modules(p):
+    p.write("helper", "x = 1\n")
+    c = debug(p, "import os\nimport helper\nos.path.basename('a')\n", 2, 3, justMyCode=False)
+    c.stopped()
+    assert c.go("stepIn") == ("step", 1) and c.stack() == [("<module>", 1), ("<module>", 2)]
+    _, line = c.go() and c.go("stepIn")
+    path = c.frames()[0]["source"]["path"]
+    assert path.endswith("/posixpath.py") and "os.fspath(p)" in open(path).readlines()[line - 1]
+    c.break_at(line + 1, file=path)
+    assert c.go() == ("breakpoint", line + 1)
 
 
 @each_backend
@@ -140,7 +154,8 @@ def case_every_thread_waits_during_a_stop(p):
     c.stopped()
     # The evaluation lets the other thread have the GIL.
     settled = "__import__('time').sleep(0.05) or count"
-    assert c.value(settled) == c.value(settled)
+    # It finishes the line that it is on, whenever it is next scheduled.
+    until(lambda: c.value(settled) == c.value(settled), PATIENCE)
     spinner = next(thread["id"] for thread in c.ask("threads")["threads"] if thread["name"] == "spinner")
     assert c.ask("stackTrace", threadId=spinner)["stackFrames"][0]["name"] == "spin"
     c.finish("done")

@@ -202,3 +202,82 @@ def case_the_strict_policy_as_a_flag(p):
     c.stopped()
     assert "`__`" in c.watch("expr:total.__class__")["message"]
     assert c.value("total.__class__") == "<class 'int'>"
+
+
+def case_a_variable_costs_nothing_where_it_is_not_assigned(p):
+    source = """
+        def main():
+            found = None
+            for i in range(5000):
+                last = i
+            found = []
+            last = 0
+            (lambda it: it.append(1))(found)
+            pass
+        main()
+    """
+    c = stopped_in(p, source, 3)
+    c.watch("var:found")
+    assert c.go() == ("data breakpoint", 6) and c.ask("dapper/status")["counters"]["line_events"] < 50
+    assert c.go() == ("data breakpoint", 8)
+
+
+ASSIGNMENTS = """
+    import asyncio, contextlib
+    async def numbers():
+        yield 20
+        yield 21
+    def shared():
+        x = 0
+        def bump():
+            nonlocal x
+            x += 1
+            pass
+        bump()
+        pass
+    async def main():
+        x = 0
+        for x in (1, 2): pass
+        for i in range(2): x += 1
+        while (x := x + 1) < 7:
+            if x == 5:
+                continue
+            pass
+        try:
+            print(x := 9, 1 / 0)
+        except ZeroDivisionError:
+            pass
+        with contextlib.nullcontext(10) as x, contextlib.suppress(KeyError):
+            x = 11; {}[x]
+        y, x = (
+            x,
+            12)
+        match 13:
+            case x if x < 0: pass
+            case _: pass
+        [(x := n) for n in (14, 15)]
+        async for x in numbers():
+            pass
+        del x
+        x = await asyncio.sleep(0, 30); await asyncio.sleep(0)
+        for i in range(2):
+            for j in range(2): x += 1
+        x = 40
+    shared(), asyncio.run(main())
+"""
+
+
+@each_backend
+def case_every_kind_of_assignment_stops_as_if_each_line_were_watched(p):
+    def stops(line, *others):
+        c = stopped_in(p, ASSIGNMENTS, line)
+        keys = [f"frame:{c.frames()[0]['id']}:{target}" for target in ("var:x", *others)]
+        c.ask("setDataBreakpoints", breakpoints=[{"dataId": key} for key in keys])
+        seen = []
+        while c.ask("continue", threadId=c.thread) and c.has_stopped():
+            seen.append((c.stack()[0], c.value("locals().get('x')")))
+        return seen
+
+    assert stops(7) == [(("bump", 10), "1")]
+    # An expression is looked at on every line, and the variable with it.
+    assert len(expected := stops(15, "expr:0")) > 20 and stops(15) == expected

@@ -29,15 +29,14 @@ FASTAPI = """
 """
 
 
+def get(port, path):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    return ThreadPoolExecutor().submit(lambda: opener.open(f"http://127.0.0.1:{port}{path}", timeout=PATIENCE).read())
+
+
 def fix_a_request_in_flight(c, port):
     c.prints("running on")
-    pool = ThreadPoolExecutor()
-
-    def get(path):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        return pool.submit(lambda: opener.open(f"http://127.0.0.1:{port}{path}", timeout=PATIENCE).read())
-
-    reply = get("/share/0")
+    reply = get(port, "/share/0")
     assert c.stopped() == ("exception", 5) and c.stack()[0] == ("share", 5)
     assert c.reload("app.py", "amount = 12", "n = n or 4\n    amount = 12")["success"]
     c.ask("restartFrame", frameId=c.frames()[0]["id"])
@@ -46,7 +45,7 @@ def fix_a_request_in_flight(c, port):
     c.ask("continue", threadId=c.thread)
     assert reply.result() == b"3.0"
 
-    reply = get("/share/6")
+    reply = get(port, "/share/6")
     assert (c.stopped(), c.value("amount")) == (("breakpoint", 7), "2.0")
     return reply
 
@@ -68,6 +67,45 @@ def case_fastapi(p):
     assert c.reload("app.py", "return amount", "return amount + 1")["body"]["updatedFrameCodes"] == 1
     c.ask("continue", threadId=c.thread)
     assert reply.result() == b"3.0"
+
+
+def case_a_restarter_gives_way_to_the_debugger(p):
+    port = free_port()
+    source = FLASK.partition("    from werkzeug")[0] + "    app.run(port=int(sys.argv[1]), debug=True)\n"
+    c = debug(p, source, 6, args=[port])
+    c.prints("Running on")
+    assert "restarter is off" in c.output
+    reply = get(port, "/share/4")
+    assert c.stopped() == ("breakpoint", 6)
+    c.edit("app.py", "str(amount)", "str(-amount)")
+    c.event("dapper/hotReloadResult")
+    c.ask("continue", threadId=c.thread)
+    assert reply.result() == b"-3.0"
+
+
+def case_an_exception_that_an_extension_hands_on_is_not_uncaught(p):
+    source = """
+        import greenlet, numpy, pydantic
+        class Order(pydantic.BaseModel):
+            count: int
+            @pydantic.field_validator("count")
+            def check(cls, count):
+                raise ValueError("never")
+        def order():
+            try:
+                Order(count=1)
+            except pydantic.ValidationError:
+                print("refused")
+        def switch():
+            try:
+                greenlet.greenlet(lambda: 1 / 0).switch()
+            except ZeroDivisionError:
+                print("caught")
+        order(), switch()
+        numpy.frompyfunc(lambda n: 1 / n, 1, 1)(0)
+    """
+    c = debug(p, source, filters=("uncaught",))
+    assert c.stopped() == ("exception", 18) and c.output == "refused\ncaught\n" and c.frames()[0]["canRestart"]
 
 
 def case_arrays_are_shown_and_watched(p):

@@ -6,6 +6,8 @@ use serde_json::{Value, json};
 
 use crate::dap::wire::Request;
 
+pub const NOT_DEBUGGED: &str = "The program is not being debugged";
+
 /// The arguments of the latest request of each kind, and for each file.
 #[derive(Default)]
 pub struct Remembered {
@@ -49,10 +51,7 @@ impl Remembered {
 
     /// Keeps a request that there is no server to answer, and answers it.
     pub fn keep_for_later(&mut self, request: &Request) -> Value {
-        let waiting = |wanted: &Value| {
-            let message = "The program is not being debugged";
-            json!({"id": wanted["id"], "line": wanted["line"], "verified": false, "reason": "pending", "message": message})
-        };
+        let waiting = |wanted: &Value| json!({"id": wanted["id"], "line": wanted["line"], "verified": false, "reason": "pending", "message": NOT_DEBUGGED});
         let answer = json!({"breakpoints": breakpoints(&request.arguments).map(waiting).collect::<Vec<_>>()});
         self.keep(request, &answer);
         answer

@@ -12,7 +12,7 @@ use crate::dap::capabilities::{self, Client};
 use crate::dap::config::{Attach, Console, Debugging, Launch};
 use crate::dap::launcher::{Order, Report};
 use crate::dap::wire::{Message, Peer, Request};
-use crate::debug::{Outcome, Refusal};
+use crate::debug::{Outcome, Refusal, reloading};
 
 /// Why a request was sent to the server.
 enum Asked {
@@ -138,6 +138,14 @@ impl Session {
         match &*request.command {
             "configurationDone" => Ok(Value::Null),
             "threads" => Ok(json!({"threads": []})),
+            "loadedSources" => Ok(json!({"sources": []})),
+            "modules" => Ok(json!({"modules": []})),
+            "breakpointLocations" => Ok(json!({"breakpoints": []})),
+            "setDataBreakpoints" | "dapper/setDataBreakpoints" => {
+                let refused = |_| json!({"verified": false, "reason": "failed", "message": remembered::NOT_DEBUGGED});
+                Ok(json!({"breakpoints": remembered::breakpoints(&request.arguments).map(refused).collect::<Vec<_>>()}))
+            }
+            "dapper/hotReload" => Err(reloading::NOT_STOPPED.into()),
             command if is_remembered(command) => Ok(self.remembered.keep_for_later(request)),
             command => {
                 let cause = match (&self.start, &self.program) {

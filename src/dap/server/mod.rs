@@ -11,6 +11,7 @@ mod inspect;
 mod network;
 mod reloading;
 mod requests;
+mod restarters;
 mod session;
 
 use std::net::TcpListener;

@@ -39,10 +39,11 @@ pub fn hot_reload(py: Python, call: &mut Call) -> Outcome<Value> {
     reloading::check_stopped(py)?;
     let Arguments { source, options } = call.parse()?;
     let path = call.editor.our_path(&Source { source_reference: 0, path: source.path.clone() })?;
+    let rebind_frame_locals = options.rebind_frame_locals.unwrap_or(true);
     let options = Options {
         full: options.reexecute_module_body,
-        update_frames: options.update_frame_code.unwrap_or(true),
-        rebind_frame_locals: options.rebind_frame_locals.unwrap_or(true),
+        update_frames: rebind_frame_locals && options.update_frame_code.unwrap_or(true),
+        rebind_frame_locals,
         patch_instances: options.patch_class_instances.unwrap_or(true),
         invalidate_pycache: options.invalidate_pycache.unwrap_or(true),
     };

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::editor::Editor;
 use super::network::{Input, Socket};
-use super::requests;
+use super::{requests, restarters};
 use crate::dap::capabilities::{self, Client};
 use crate::dap::config::Debugging;
 use crate::dap::launcher;
@@ -157,6 +157,8 @@ impl Sessions {
         let editor = Arc::new(Editor::new(client.clone(), abilities, &debugging, self.is_launched));
         if let Some(settings) = debugging.dev_loop() {
             crate::devloop::start(py, settings)?;
+        } else if self.is_launched && editor.is_debugging && !debugging.names_auto_reload() {
+            restarters::replace(py)?;
         }
         if editor.is_debugging {
             let (mut settings, listener) = (debugging.settings()?, editor.clone());

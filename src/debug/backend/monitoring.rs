@@ -1,5 +1,6 @@
 //! Events from `sys.monitoring`, which instruments only the instructions that need it.
 
+use std::cell::Cell;
 use std::sync::{LazyLock, Mutex};
 
 use pyo3::prelude::*;
@@ -99,10 +100,16 @@ fn thrown(code: &Obj, _offset: &Obj, _exception: &Obj) {
 
 #[pyfunction]
 fn line_started<'py>(code: &Obj<'py>, line: u32) -> PyResult<Option<Obj<'py>>> {
-    let wants = |code: &Code, decision: &Decision| {
-        decision.wants_line(line) || events::mute_lines(code, TOOL, |line| decision.wants_line(line)).is_err()
+    let offset = Cell::new(0);
+    let handle = |frame: &Frame| {
+        offset.set(frame.offset());
+        engine::on_line(frame, line)
     };
-    deliver(code, |frame| engine::on_line(frame, line), wants)
+    let wants = |code: &Code, decision: &Decision| {
+        let wants = |line, offset| decision.wants_line(line, offset);
+        wants(line, offset.get()) || events::mute_lines(code, TOOL, wants).is_err()
+    };
+    deliver(code, handle, wants)
 }
 
 #[pyfunction]
