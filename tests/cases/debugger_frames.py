@@ -166,3 +166,38 @@ def case_a_restart_that_cannot_work_is_refused_first(p):
         assert c.reload("app.py", *edits)["success"] and not c.frames()[0]["canRestart"]
         assert reason in c.refusal("restartFrame", frameId=c.frames()[0]["id"])
         assert c.go("stepOut") == ("step", 6)
+
+
+@each_backend
+def case_lines_are_removed_above_a_running_module(p):
+    for moves in (True, False):
+        c = debug(p, "import os\n" + "\n" * 9 + "def f():\n    pass\nf()\nprint('done')\nprint('end')\n", 12, 15)
+        c.stopped()
+        assert c.reload("app.py", "\n" * 10, "\n", updateFrameCode=moves)["success"]
+        assert c.stack() == [("f", 3), ("<module>", 4)] and c.walk("next", "next", "continue") == [4, 5, 6]
+        c.finish("end")
+        assert c.output == "done\nend\n"
+
+
+def case_an_edit_to_the_executing_statement_draws_one_warning(p):
+    source = "def main(n):\n    pass\nif __name__ == '__main__':\n    main(1)\n"
+    for tail, moves in [("", True), ("print()\n", True), ("print()\n", False)]:
+        c = stopped_in(p, source + tail, 2)
+        reply = c.reload("app.py", "main(1)", "main(2)", "def", "\ndef", updateFrameCode=moves)
+        (warning,) = reply["body"]["warnings"]
+        assert warning.startswith("app.py:5") and "written before" in warning
+
+
+def case_a_statement_that_has_yet_to_begin_reads_the_new_value(p):
+    source = "def show(n):\n    print(n)\nSIZE = 1\nshow(SIZE)\n"
+    c = stopped_in(p, source, 4)
+    assert c.reload("app.py", "= 1", "= 5")["body"]["warnings"] == []
+    c.finish("5")
+    (warning,) = stopped_in(p, source, 2).reload("app.py", "= 1", "= 5")["body"]["warnings"]
+    assert "old `SIZE`" in warning
+
+
+def case_an_edit_to_a_class_body_that_is_executing_is_named(p):
+    c = stopped_in(p, "class A:\n    x = 1\n    y = 2\nprint(A.y)\n", 3)
+    (warning,) = c.reload("app.py", "y = 2", "y = 3")["body"]["warnings"]
+    assert "written before" in warning

@@ -334,12 +334,13 @@ impl<'a, 'py> Pass<'a, 'py> {
                 && !matches!(statement.kind, Kind::Loop)
                 && let Some(cause) = self.cause(id, None).filter(|it| it.effect == Effect::Value && it.is_direct)
             {
-                self.warn(
-                    id,
-                    format!("`{name}` is still executing with the old `{}`", cause.name),
-                    "restart the program to apply that edit",
-                    true,
-                );
+                let warning = Warning {
+                    place: Some(self.update.module.place(statement.line)),
+                    message: format!("`{name}` is still executing with the old `{}`", cause.name),
+                    hint: "restart the program to apply that edit".into(),
+                    needs_restart: true,
+                };
+                self.tx.plans.begun.push((self.globals.clone().into_any(), warning));
             }
         }
         Ok(())

@@ -5,7 +5,6 @@ use pyo3::prelude::*;
 use super::points::{Refusal, Route, Spot};
 use crate::cpython::flow::Variable;
 use crate::cpython::moving::Activation;
-use crate::reload::source::body::Shape;
 
 /// What one call is allowed to do.
 #[derive(Clone, Default)]
@@ -145,8 +144,7 @@ pub fn forecast(route: &Route, call: &Activation, is_paused: bool, is_module: bo
     let (permit, mut caveat) = match is_paused.then(|| forecaster.paused(node)) {
         Some(Ok((permit, at))) => {
             line = at.or(line);
-            let is_edited =
-                permit.inside.is_some_and(|it| !route.is_unchanged(it) && old.body[it].shape != Shape::Definition);
+            let is_edited = permit.inside.is_some_and(|it| !route.is_unchanged(it));
             (Ok(permit), is_edited.then(|| "finishes the statement that it is in as that was written before".into()))
         }
         Some(Err(refusal)) => match forecaster.in_loop(node) {

@@ -37,6 +37,12 @@ pub fn loop_has_other_text(known: &Known, origin: &Outline) -> bool {
     })
 }
 
+/// The line of the statement that the module is executing, unless that has a body to go on in.
+pub fn running_line(update: &Update) -> Option<u32> {
+    let running = &update.new[(0..update.matches.len()).rfind(|&id| update.old_state(id) == State::Running)?];
+    (!matches!(running.kind, Kind::Loop) && !running.is_block()).then_some(running.line)
+}
+
 /// Shifts the lines of a frame's code so that the statement which it is executing is where it is in the new text.
 pub fn follow_running_line<'py>(known: &Known, code: &Obj<'py>, journal: &mut Journal<'py>) {
     let Some((_, Some(origin))) = &known.run else { return };

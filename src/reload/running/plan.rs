@@ -33,6 +33,8 @@ pub struct Plans<'py> {
     /// Edits at or after the statement that a module is executing, each with the module's globals.
     /// They are warnings unless the module's frame moves.
     pub unreached: Vec<(Obj<'py>, Warning)>,
+    /// Executing statements that read a changed value. They are warnings unless they have yet to begin.
+    pub begun: Vec<(Obj<'py>, Warning)>,
     moves: Vec<Move>,
     /// Generators and coroutines that have not started, each with the code that it is to start in.
     unstarted: Vec<(Obj<'py>, Obj<'py>)>,
@@ -72,7 +74,7 @@ impl<'py> Transaction<'py> {
         for update in updates.iter().filter(|it| self.report.modules.contains(&it.module.name)).collect::<Vec<_>>() {
             self.plan_module(update)?;
         }
-        for (_, warning) in std::mem::take(&mut self.plans.unreached) {
+        for (_, warning) in self.plans.begun.drain(..).chain(self.plans.unreached.drain(..)) {
             self.report.warn(warning.place, warning.message, &warning.hint, warning.needs_restart);
         }
         Ok(())
@@ -139,7 +141,19 @@ impl<'py> Transaction<'py> {
                 calls,
                 generators: Vec::new(),
             };
-            if self.plan_one(update, stale, true)? {
+            let told = self.report.warnings.len();
+            if !self.plan_one(update, stale, true)? {
+                // No move could apply an edit to the executing statement, which has a warning of its own.
+                let line = modules::running_line(update).map(|line| update.module.place(line));
+                let mut edits = self.plans.unreached.iter().filter(|(globals, _)| globals.is(&update.module.globals));
+                if line.is_some() && edits.all(|(_, warning)| warning.place == line) {
+                    self.report.warnings.truncate(told);
+                }
+            } else {
+                let moves_at_once = |it: &Move| loaded::lock(&it.permits).values().all(|it| it.stopped_at.is_some());
+                if self.plans.moves.last().is_some_and(moves_at_once) {
+                    self.plans.begun.retain(|(globals, _)| !globals.is(&update.module.globals));
+                }
                 let taken: Vec<_> =
                     self.plans.unreached.extract_if(.., |(globals, _)| globals.is(&update.module.globals)).collect();
                 let is_taken = |it: &&mut Decision| {
