@@ -133,6 +133,29 @@ impl Bytecode {
         }
         heights
     }
+
+    /// The loads of globals in the iterables of the `for` loops that a frame at `offset` is inside.
+    pub fn global_loads_of_open_loops(&self, offset: usize) -> Vec<&Instruction> {
+        let (heights, mut loads) = (self.heights(), Vec::new());
+        for (index, head) in self.instructions.iter().enumerate().filter(|(_, it)| it.opcode == sys::FOR_ITER) {
+            if head.start <= offset && head.jump_target().is_some_and(|end| offset < end) {
+                let first = (0..index).rfind(|&it| heights[it] < heights[index]).unwrap_or(index);
+                let is_load = |it: &&Instruction| matches!(it.opcode, sys::LOAD_GLOBAL | sys::LOAD_NAME);
+                loads.extend(self.instructions[first..index].iter().filter(is_load));
+            }
+        }
+        loads
+    }
+}
+
+/// The global or attribute that an instruction of `code` loads.
+pub fn name_loaded(code: &Obj, instruction: &Instruction) -> Option<String> {
+    let index = match instruction.opcode {
+        sys::LOAD_GLOBAL | sys::LOAD_ATTR => instruction.argument >> 1,
+        sys::LOAD_NAME => instruction.argument,
+        _ => return None,
+    };
+    code.getattr(intern!(code.py(), "co_names")).and_then(|it| it.get_item(index)?.extract()).ok()
 }
 
 /// The globals and attributes that `code` reads, leaving out those that it only assigns.

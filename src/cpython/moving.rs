@@ -188,12 +188,14 @@ pub fn is_in_event(_: Python) -> bool {
     unsafe { sys::dp_current_event() >= 0 }
 }
 
-/// Has `callback` called with `(code, source, target)` at each jump and branch in watched code.
+/// Has `jumped` called with `(code, source, target)` at each jump and branch in watched code, and
+/// `line_started` with `(code, line)` at each line.
 ///
 /// The events come under the id that `sys.setprofile` has in `sys.monitoring`. It has no use for
 /// them, and the ids that programs can ask for stay free.
-pub fn on_jumps(callback: &Obj) {
-    for event in [sys::PY_MONITORING_EVENT_JUMP, sys::PY_MONITORING_EVENT_BRANCH] {
+pub fn on_events(jumped: &Obj, line_started: &Obj) {
+    let events = [sys::PY_MONITORING_EVENT_JUMP, sys::PY_MONITORING_EVENT_BRANCH, sys::PY_MONITORING_EVENT_LINE];
+    for (event, callback) in events.into_iter().zip([jumped, jumped, line_started]) {
         // SAFETY: the GIL is held. The call takes its own reference, and returns the former callback's.
         unsafe {
             ffi::Py_DecRef(sys::_PyMonitoring_RegisterCallback(
@@ -205,8 +207,11 @@ pub fn on_jumps(callback: &Obj) {
     }
 }
 
-pub fn watch_jumps(code: &Obj, wanted: bool) -> PyResult<()> {
-    let events = if wanted { 1 << sys::PY_MONITORING_EVENT_JUMP | 1 << sys::PY_MONITORING_EVENT_BRANCH } else { 0 };
+pub fn watch(code: &Obj, jumps: bool, lines: bool) -> PyResult<()> {
+    let (jumps, lines) = (u32::from(jumps), u32::from(lines));
+    let events = jumps << sys::PY_MONITORING_EVENT_JUMP
+        | jumps << sys::PY_MONITORING_EVENT_BRANCH
+        | lines << sys::PY_MONITORING_EVENT_LINE;
     // SAFETY: this is a live code object, and running code may be instrumented at any time.
     check(code.py(), unsafe {
         sys::_PyMonitoring_SetLocalEvents(raw_code(code), sys::PY_MONITORING_SYS_PROFILE_ID as i32, events)

@@ -82,6 +82,7 @@ fn record(py: Python, outcome: &Result<Report, Error>) {
 pub fn listen() {
     reload::on_outcome(on_outcome);
     reload::running::on_planning(stop::is_stopped);
+    reload::running::on_line(|py| super::with(py, |_| ()).is_some());
     reload::running::on_move(|py| Frame::current(py).map_or(Ok(()), |frame| engine::on_moved(&frame)));
 }
 

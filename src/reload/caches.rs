@@ -89,6 +89,10 @@ fn results_in<'py>(cache: &Obj<'py>) -> Vec<Obj<'py>> {
 }
 
 impl<'py> Transaction<'py> {
+    pub fn is_cached(&self, code: &Obj<'py>) -> bool {
+        own_caches(self.py).iter().any(|(_, function)| functions::code_of(function).is_some_and(|it| it.is(code)))
+    }
+
     pub fn clear_edited_caches(&self) {
         if self.changes.epoch > 0 {
             let is_edited = |cache: &Obj<'py>| self.changes.is_edited(cache, 0);

@@ -1,9 +1,10 @@
 //! What has changed so far in a reload, and what that means for a statement that reads it.
 
 use pyo3::prelude::*;
-use pyo3::types::PyType;
+use pyo3::types::{PyDict, PyType};
 use rustc_hash::FxHashMap;
 
+use super::pairs::Pairs;
 use super::source::Usage;
 use super::{finder, loaded};
 use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, functions};
@@ -44,6 +45,8 @@ pub enum Reach {
     Values,
     /// Containers that were made anew, in the functions that it makes too.
     Registries,
+    /// Changed values and edited functions, leaving out the functions that the callable only makes.
+    Calls,
     /// Changed values and edited functions, anywhere in it.
     Everything,
 }
@@ -63,6 +66,12 @@ impl<'py> Changes<'py> {
     pub fn name(&mut self, name: &str) {
         self.epoch += 1;
         self.names.insert(name.into(), self.epoch);
+    }
+
+    pub fn name_once(&mut self, name: &str) {
+        if !self.names.contains_key(name) {
+            self.name(name);
+        }
     }
 
     pub fn names(&self, since: Epoch) -> impl Iterator<Item = &str> {
@@ -91,6 +100,16 @@ impl<'py> Changes<'py> {
             .flatten()
             .filter(move |(_, epoch)| **epoch > since)
             .map(|(name, _)| name.as_str())
+    }
+
+    /// Whether a module or class has lost this name.
+    pub fn is_removed(&self, name: &str, pairs: &Pairs<'py>) -> bool {
+        let lacks = |owner: Obj<'py>| match owner.cast::<PyType>() {
+            Ok(class) => classes::lookup(class, name).is_none(),
+            Err(_) => owner.cast::<PyDict>().is_ok_and(|it| !it.contains(name).unwrap_or(true)),
+        };
+        self.names.contains_key(name)
+            && self.alive.iter().any(|owner| self.has_value(owner, name, 0) && lacks(pairs.current(owner)))
     }
 
     pub fn has_any_value(&self) -> bool {
@@ -210,7 +229,7 @@ impl<'py> Changes<'py> {
         reach: Reach,
         since: Epoch,
     ) -> Option<String> {
-        let edits = reach == Reach::Everything;
+        let edits = matches!(reach, Reach::Calls | Reach::Everything);
         let mut pending = vec![(callable.clone(), class.cloned())];
         let mut seen = AddrSet::default();
         while let Some((callable, class)) = pending.pop().filter(|_| seen.len() < 512) {
@@ -243,7 +262,7 @@ impl<'py> Changes<'py> {
                     continue;
                 };
                 let names = functions::code_of(&function)
-                    .map(|code| names_in(&code, reach != Reach::Values))
+                    .map(|code| names_in(&code, matches!(reach, Reach::Registries | Reach::Everything)))
                     .unwrap_or_default();
                 let named = names.iter().filter_map(|name| globals.get_item(name).ok()?);
                 let others = named.filter(|it| it.is_instance_of::<PyModule>() || it.is_instance_of::<PyType>());

@@ -112,8 +112,20 @@ fn likeness(old: &Obj, new: &Obj) -> Option<usize> {
     (is_equal("co_varnames") && is_equal("co_freevars")).then_some(common)
 }
 
-/// Which old code each new one is a version of, as indices into the two lists.
-fn pair_up(py: Python, olds: &[CodeRef], news: &[CodeRef]) -> Vec<(usize, usize)> {
+/// The lambdas at `places` that are alone on their line and have a label of their own, by that label.
+fn labelled(py: Python, outline: &Outline, codes: &[CodeRef], places: &[usize]) -> FxHashMap<u64, Option<usize>> {
+    let mut found = FxHashMap::default();
+    for &place in places {
+        let mut signatures = outline.signatures_at(Lines::of(&codes[place].get(py)).first as u32, "<lambda>");
+        if let (Some(only), None) = (signatures.next(), signatures.next()) {
+            found.entry(only.label).and_modify(|it| *it = None).or_insert(Some(place));
+        }
+    }
+    found
+}
+
+/// Which old code each new one is a version of, as indices into the two lists. `texts` has the old and the new.
+fn pair_up(py: Python, texts: [&Outline; 2], olds: &[CodeRef], news: &[CodeRef]) -> Vec<(usize, usize)> {
     let mut groups: FxHashMap<String, [Vec<usize>; 2]> = FxHashMap::default();
     for (side, codes) in [olds, news].into_iter().enumerate() {
         for (position, code) in codes.iter().enumerate() {
@@ -122,6 +134,15 @@ fn pair_up(py: Python, olds: &[CodeRef], news: &[CodeRef]) -> Vec<(usize, usize)
     }
     let mut pairs = Vec::new();
     for (name, [mut old_places, mut new_places]) in groups {
+        if name == "<lambda>" {
+            let (before, after) =
+                (labelled(py, texts[0], olds, &old_places), labelled(py, texts[1], news, &new_places));
+            let known: Vec<_> = before.iter().filter_map(|(label, old)| old.zip(*after.get(label)?)).collect();
+            let (taken_old, taken_new): (FxHashSet<_>, FxHashSet<_>) = known.iter().copied().unzip();
+            old_places.retain(|it| !taken_old.contains(it));
+            new_places.retain(|it| !taken_new.contains(it));
+            pairs.extend(known);
+        }
         if old_places.len() != new_places.len() {
             // Some were added or removed. The unchanged ones recognise each other.
             let is_same =
@@ -181,7 +202,7 @@ impl<'py> Reconciler<'_, 'py> {
         in_place: bool,
     ) -> PyResult<Vec<CodeRef>> {
         let (py, news) = (compiled.py(), CodeRef::all_in(compiled));
-        let pairs = pair_up(py, olds, &news);
+        let pairs = pair_up(py, [self.old, self.new], olds, &news);
         let in_place =
             in_place && pairs.len() == olds.len() && pairs.iter().copied().eq((0..news.len()).map(|it| (it, it)));
         for (old, new) in pairs.into_iter().map(|(old, new)| (&olds[old], &news[new])) {
@@ -224,7 +245,11 @@ impl<'py> Reconciler<'_, 'py> {
         });
 
         let (olds, news) = (CodeRef::all_in(&old), CodeRef::all_in(new));
-        let pairs = if is_same { (0..olds.len()).map(|it| (it, it)).collect() } else { pair_up(py, &olds, &news) };
+        let pairs = if is_same {
+            (0..olds.len()).map(|it| (it, it)).collect()
+        } else {
+            pair_up(py, [self.old, self.new], &olds, &news)
+        };
         for (child, new_child) in pairs.into_iter().map(|(old, new)| (&olds[old], &news[new])) {
             let inner = stacker::maybe_grow(64 << 10, 1 << 20, || {
                 self.code(statement, child, &new_child.get(py), is_real, Some(index))

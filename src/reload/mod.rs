@@ -16,6 +16,7 @@ mod module;
 mod order;
 mod pairs;
 mod pass;
+mod readers;
 mod registries;
 pub mod report;
 pub mod running;

@@ -40,6 +40,7 @@ impl<'py> Transaction<'py> {
                     let facts = pass::run(self, &update)?;
                     updates[index] = Some(update.advanced(facts));
                 }
+                self.name_readers(&records[index], seen[index])?;
                 seen[index] = self.changes.epoch;
             }
             if self.changes.epoch == start {

@@ -124,6 +124,7 @@ impl<'py> Registration<'py> {
         let entries: Vec<_> = table.iter().collect();
         let Some(first) = entries.iter().position(|(_, value)| is_new(value)) else { return Ok(()) };
         let (model, mut spare) = (&entries[first].1, entries.iter().filter(|(_, value)| is_new(value)).count());
+        let mut is_placed = false;
         let inner_model = items_of(model).ok().and_then(|items| items.into_iter().find(|it| self.is_new(it)));
         for (position, (key, value)) in entries.iter().enumerate().filter(|(_, (_, value))| !is_new(value)) {
             // A new key comes after the old one. What comes later still is an alias that the program added.
@@ -139,6 +140,9 @@ impl<'py> Registration<'py> {
                 None if is_outdated && !finder::is_mutable_container(value) && self.is_old(value, model) => {
                     spare = spare.saturating_sub(1);
                     journal.restore_dict(table, table.copy()?);
+                    if position < first && !std::mem::replace(&mut is_placed, true) {
+                        move_before(table, &entries[first].0, key)?;
+                    }
                     classes::solid_base(&table.get_type()).call_method1("__delitem__", (table, key))?;
                 }
                 _ => {}
@@ -146,6 +150,18 @@ impl<'py> Registration<'py> {
         }
         Ok(())
     }
+}
+
+/// Puts the entry for `key`, which comes after that for `next`, just before it.
+pub fn move_before<'py>(table: &Bound<'py, PyDict>, key: &Obj<'py>, next: &Obj<'py>) -> PyResult<()> {
+    let base = classes::solid_base(&table.get_type());
+    let later: Vec<_> = table.iter().skip_while(|(it, _)| !it.is(next)).filter(|(it, _)| !it.is(key)).collect();
+    // Hashing any other key would run the user's code.
+    for (key, value) in later.iter().filter(|_| later.iter().all(|(key, _)| super::caches::is_disposable(key))) {
+        base.call_method1("__delitem__", (table, key))?;
+        base.call_method1("__setitem__", (table, key, value))?;
+    }
+    Ok(())
 }
 
 fn held_by(object: &Obj) -> Vec<usize> {

@@ -156,6 +156,7 @@ impl<'py> Transaction<'py> {
         drop(edits);
         self.clear_edited_caches();
 
+        self.plans.resigned = super::running::resigned(&updates);
         let updates = self.run_passes(updates)?;
         section.renew();
         self.clear_edited_caches();

@@ -1,4 +1,4 @@
-//! What `abc` and `functools.singledispatch` remember about classes.
+//! What `abc`, `copyreg` and `functools.singledispatch` remember about classes.
 
 use pyo3::intern;
 use pyo3::prelude::*;
@@ -30,6 +30,12 @@ pub fn forget_subclass_checks(py: Python) -> PyResult<()> {
     // An `_abc_impl` that the program replaced has no caches to reset.
     classes::all_classes(py).iter().filter(|class| is_abc(class)).for_each(|class| drop(reset.call1((class,))));
     Ok(())
+}
+
+/// `copy` and `pickle` note on a class the slots of all its bases.
+pub fn forget_slot_names(class: &Class) -> PyResult<()> {
+    let name = intern!(class.py(), "__slotnames__");
+    if classes::class_dict(class).contains(name)? { classes::set_attribute(class, name, None) } else { Ok(()) }
 }
 
 /// Registers with `new` the virtual subclasses that were registered with `old`.

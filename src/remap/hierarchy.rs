@@ -50,6 +50,7 @@ impl<'py> Hierarchy<'py> {
 
     pub fn move_subclasses(&mut self) -> PyResult<()> {
         let family = classes::with_descendants(self.pairs().map(|(old, _)| old.clone()));
+        family.iter().try_for_each(super::class_caches::forget_slot_names)?;
         let mut listed = AddrSet::default();
         for class in family.iter().flat_map(|class| classes::bases(class).into_iter().chain([class.clone()])) {
             if listed.insert(addr(&class)) {

@@ -211,3 +211,142 @@ def case_importer_follows_swapped_assignments(p):
     user = p.load("user", "from m import A\n")
     p.edit(m, "A = A + 4\nA = 2 + 2", "A = 2 + 2\nA = A + 4")
     assert user.A == m.A == 8
+
+
+def case_star_name_removed_uncovers_earlier_star(p):
+    p.write(
+        "m",
+        """
+        from u import *
+        from v import *
+        def g(): return 'mine'
+    """,
+    )
+    p.write(
+        "u",
+        """
+        def f(): return 'u'
+        def g(): return 'u'
+    """,
+    )
+    p.write(
+        "v",
+        """
+        def f(): return 'v'
+    """,
+    )
+    import m
+    import u
+    import v
+
+    assert m.f() == "v"
+    p.change(u, "def g(): return 'u'\n", "")
+    p.change(v, "def f(): return 'v'", "")
+    p.reload()
+    assert m.f() == "u"
+
+
+def case_star_name_removed_uncovers_default(p):
+    p.write(
+        "m",
+        """
+        X=1
+        from u import *
+        Y=X
+    """,
+    )
+    p.write(
+        "u",
+        """
+        X=2
+    """,
+    )
+    import m
+    import u
+
+    assert m.X == 2
+    assert m.Y == 2
+    p.change(u, "X=2", "")
+    p.reload()
+    assert m.X == 1
+    assert m.Y == 1
+
+
+def case_class_moved_to_another_module(p):
+    p.write(
+        "m",
+        """
+        class C:
+            def f(s): return 1
+    """,
+    )
+    p.write(
+        "u",
+        "",
+    )
+    p.write(
+        "v",
+        """
+        from m import C
+        class D(C): pass
+    """,
+    )
+    import m
+    import u
+    import v
+
+    c = m.C()
+    d = v.D()
+    assert c.f() == 1
+    p.change(m, "class C:\n    def f(s): return 1", "from u import C")
+    p.change(u, "", "class C:\n    def f(s): return 2\n")
+    p.reload()
+    assert c.f() == 2
+    assert isinstance(c, m.C) and isinstance(d, m.C)
+
+
+def case_optional_import_loses_its_name(p):
+    p.write(
+        "m",
+        """
+        try:
+            from u import K
+        except ImportError:
+            K=0
+    """,
+    )
+    p.write(
+        "u",
+        """
+        K=5
+    """,
+    )
+    import u
+
+    p.change(u, "K=5", "")
+    report = p.reload()
+    assert not report.warnings, report.warnings
+
+
+def case_signature_edit_keeps_a_monkeypatch(p):
+    p.write(
+        "m",
+        """
+        def f(): return 1
+    """,
+    )
+    p.write(
+        "u",
+        """
+        import m
+        orig=m.f
+        def w(): return ('w',orig())
+        m.f=w
+    """,
+    )
+    import m
+
+    assert m.f() == ("w", 1)
+    p.change(m, "def f(): return 1", "def f(x=0): return 2")
+    p.reload()
+    assert m.f() == ("w", 2)

@@ -1,5 +1,7 @@
 """Results that an edit outdates indirectly: each is brought up to date, or named in a warning."""
 
+import copy
+
 from project import warned
 
 
@@ -155,3 +157,85 @@ def case_name_read_lazily_above_its_definition(p):
     )
     added = "type T = list[C]\ndef f[X: C](c: C) -> C: pass\nA = C if False else 0\nG = (C for _ in [])\nD = E"
     assert not p.edit(m, "# here", added).warnings
+
+
+def case_copy_after_base_gains_a_slot(p):
+    p.write(
+        "m",
+        """
+        from dataclasses import dataclass, field
+        @dataclass(slots=True)
+        class C:
+            a:int=1
+        class D(C): pass
+    """,
+    )
+    import m
+
+    d = m.D()
+    assert repr(copy.deepcopy(d)) == "D(a=1)"
+    p.change(m, "class D(C): pass", "    b:int=2\nclass D(C): pass")
+    p.reload()
+    assert repr(copy.deepcopy(d)) == "D(a=1, b=2)"
+
+
+def case_reordered_lambdas_keep_their_code(p):
+    p.write(
+        "m",
+        """
+        def mk():
+            a=lambda:1
+            b=lambda:2
+            return a,b
+    """,
+    )
+    import m
+
+    a, b = m.mk()
+    assert a() == 1
+    assert b() == 2
+    p.change(m, "    a=lambda:1\n    b=lambda:2", "    b=lambda:2\n    a=lambda:1")
+    p.reload()
+    assert a() == 1
+    assert b() == 2
+
+
+def case_lambda_is_told_from_a_new_neighbour(p):
+    p.write(
+        "m",
+        """
+        def mk():
+            d={}
+            d['a']=lambda:1
+            return d
+    """,
+    )
+    import m
+
+    a = m.mk()["a"]
+    assert a() == 1
+    p.change(m, "    d['a']=lambda:1", "    d['z']=lambda:0\n    d['a']=lambda:5")
+    p.reload()
+    assert a() == 5
+
+
+def case_annotation_follows_and_state_stays(p):
+    p.write(
+        "m",
+        """
+        T=int
+        items:list[T]=[]
+        class C:
+            xs:list[T]=[]
+    """,
+    )
+    import m
+
+    m.items.append(1)
+    m.C.xs.append(1)
+    assert m.items == [1]
+    assert m.C.xs == [1]
+    p.change(m, "T=int", "T=str")
+    p.reload()
+    assert m.items == [1]
+    assert m.C.xs == [1]

@@ -87,7 +87,9 @@ impl<'py> Pass<'_, 'py> {
             }
             Form::Try => {
                 let follows = |it: Id| {
-                    self.cause(it, None).is_some_and(|cause| self.must_follow(it, &cause)) || self.imports_changed(it)
+                    self.cause(it, None).is_some_and(|cause| self.must_follow(it, &cause))
+                        || self.imports_changed(it)
+                        || self.has_lost_import(it)
                 };
                 let was_empty = |index| {
                     self.old_suite(id, index).iter().all(|&former| matches!(self.old[former].kind, Kind::Nothing))

@@ -1,7 +1,7 @@
 //! What a class that was made anew takes over from the old one: its members' identity, and its state.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyString, PyType};
+use pyo3::types::{PyDict, PyList, PyString, PyType};
 use rustc_hash::FxHashMap;
 
 use super::Pass;
@@ -12,7 +12,7 @@ use crate::reload::bindings::{self, Entry, Snapshot, same_value};
 use crate::reload::report::Error;
 use crate::reload::source::diff::Match;
 use crate::reload::source::{Id, Kind, mangle};
-use crate::reload::{finder, journal, loaded, pairs};
+use crate::reload::{finder, journal, loaded, pairs, registries};
 
 fn enum_members<'py>(class: &Class<'py>) -> Option<Bound<'py, PyDict>> {
     classes::class_dict(class).get_item("_member_map_").ok()??.cast_into().ok()
@@ -92,6 +92,7 @@ impl<'py> Pass<'_, 'py> {
             };
             if stays {
                 journal::write_class_attribute(new, &PyString::intern(self.py, &name), Some(&value))?;
+                fresh.iter().try_for_each(|fresh| self.replace_in_made(fresh, &value))?;
             } else if !fresh.is_some_and(|fresh| same_value(&self.tx.pairs.current(&value), &fresh)) {
                 [old, new].into_iter().for_each(|class| self.tx.changes.value(class, &name));
             }
@@ -105,6 +106,19 @@ impl<'py> Pass<'_, 'py> {
             [old, new].into_iter().for_each(|class| self.tx.changes.value(class, &name));
         }
         self.note_class(plan, new, true)
+    }
+
+    /// A metaclass may have listed the member that `kept` stands in for.
+    fn replace_in_made(&self, fresh: &Obj<'py>, kept: &Obj<'py>) -> PyResult<()> {
+        for holder in self.made.iter().filter(|_| self.made.iter().any(|it| it.is(fresh))) {
+            if let Ok(list) = holder.cast_exact::<PyList>() {
+                list.iter().position(|it| it.is(fresh)).into_iter().try_for_each(|at| list.set_item(at, kept))?;
+            } else if let Some(table) = holder.cast::<PyDict>().ok().filter(|_| !registries::is_namespace(holder)) {
+                let keys: Vec<_> = table.iter().filter(|(_, it)| it.is(fresh)).map(|(key, _)| key).collect();
+                keys.iter().try_for_each(|key| table.set_item(key, kept))?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns whether the new class has the definition's next version, or the very same.

@@ -7,7 +7,7 @@ use super::Pass;
 use super::classes::Plan;
 use super::products::Product;
 use crate::cpython::young::Moment;
-use crate::cpython::{Obj, refcount};
+use crate::cpython::{Obj, functions, refcount};
 use crate::reload::bindings::Binding;
 use crate::reload::changes::Mark;
 use crate::reload::facts::State;
@@ -86,7 +86,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         self.unregister_at_exit(former, old_result.as_ref())?;
         let may_register = statement.is_class() || !statement.decorators().is_empty();
         let old_class = old.layers.last().and_then(|it| it.cast::<PyType>().ok());
-        let tallies = former.filter(|_| !self.update.is_full).map(|former| self.tallies(id, former, old_class));
+        let tallies = if self.update.is_full { Vec::new() } else { self.tallies(id, former, old_class)? };
         let mut attempt = self.attempt(&code, name, &old);
         let mut olds = old.layers.clone();
         if let Err(cause) = &attempt.outcome
@@ -121,7 +121,10 @@ impl<'a, 'py> Pass<'a, 'py> {
         };
         (self.facts[id].state, self.facts[id].bindings) = (State::Ran, bindings);
         self.ran.insert(id);
-        self.settle_tallies(id, &tallies.unwrap_or_default(), &registration)?;
+        match former {
+            Some(_) => self.settle_tallies(id, &tallies, &registration)?,
+            None => self.order_tallies(id, &tallies)?,
+        }
         self.displaced.remove(name);
         self.tx.changes.name(name);
 
@@ -136,7 +139,10 @@ impl<'a, 'py> Pass<'a, 'py> {
             journal::put(self.globals, name, Some(old))?;
             self.facts[id].bindings =
                 vec![old_binding.cloned().unwrap_or_else(|| Binding::new(name.into(), old, true))];
-            return Ok(self.note_bound(id, name, former, false)?);
+            // Another module has put its own function in this one's place, as it would after a fresh start.
+            let patcher = self.earlier(name).and_then(|it| functions::globals_of(&it));
+            let is_patched = patcher.is_some_and(|it| !it.is(self.globals)) && !self.update.is_full;
+            return Ok(self.note_bound(id, name, former, is_patched)?);
         }
 
         // What the decorators returned holds no trace of the definition, but is its next version all the same.

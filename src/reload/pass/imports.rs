@@ -59,7 +59,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     }
 
     /// Such a name is left as the program had it.
-    pub(super) fn keep_imported(&mut self, id: Id, name: &'a str) -> PyResult<()> {
+    pub(super) fn keep_value(&mut self, id: Id, name: &'a str) -> PyResult<()> {
         let binding = self.update.old_fact(id).and_then(|fact| fact.binding(name)).cloned();
         self.facts[id].bindings.extend(binding);
         self.put_state_back(name)
@@ -103,9 +103,7 @@ impl<'a, 'py> Pass<'a, 'py> {
                 .any(|mark| self.tx.changes.has(it, mark, self.since))
         };
         if value.filter(has_changed).is_some() {
-            if !self.tx.changes.names(0).any(|known| known == name) {
-                self.tx.changes.name(name);
-            }
+            self.tx.changes.name_once(name);
             if let Some(own) = self.get(name).filter(|it| self.tx.pairs.has(it)) {
                 journal::put(self.globals, name, Some(&self.tx.pairs.current(&own)))?;
             }
@@ -137,6 +135,7 @@ impl<'a, 'py> Pass<'a, 'py> {
                     .filter(|name| !name.starts_with("__") && names.contains(name) == self.get(name).is_none()),
             );
         }
+        let may_have_been_exported = !source.contains("__all__")? || changed.iter().any(|name| name == "__all__");
         changed.sort_unstable();
         changed.dedup();
         for name in &names {
@@ -151,15 +150,41 @@ impl<'a, 'py> Pass<'a, 'py> {
             }
             match value {
                 Some(value) => journal::put(self.globals, name, Some(&value))?,
-                None if self.is_bound_by_statement(name) || name.starts_with('_') || self.get(name).is_none() => {
-                    continue;
-                }
-                None => self.remove_name(name)?,
+                None if !may_have_been_exported || name.starts_with('_') || self.get(name).is_none() => continue,
+                None => self.uncover(id, name)?,
             }
             self.tx.changes.value(self.globals, name);
             self.decide(id, Action::Ran, &format!("it imports `{name}`, which changed"));
         }
         Ok(())
+    }
+
+    /// The star import at `id` no longer gives `name`, so whatever gave it before has the last word.
+    fn uncover(&mut self, id: Id, name: &str) -> Result<(), Error> {
+        let Some(binder) = self.last_binder(name, id) else {
+            return Ok(match self.star_value(name, id) {
+                Some(value) => journal::put(self.globals, name, Some(&value)),
+                None => self.remove_name(name),
+            }?);
+        };
+        match self.facts[binder].binding(name).and_then(|it| it.value(self.py, self.get(name))) {
+            Some(value) => Ok(journal::put(self.globals, name, Some(&self.tx.pairs.current(&value)))?),
+            None if !self.new[binder].uses.has_effects => self.replay(binder),
+            None => {
+                let message = format!("`{name}` keeps the value that `{}` gave it", self.new.describe(id));
+                self.warn(binder, message, "edit this statement to run it again", false);
+                Ok(())
+            }
+        }
+    }
+
+    /// Whether the module that a statement imports from has lost one of the names.
+    pub(super) fn has_lost_import(&self, id: Id) -> bool {
+        let Kind::ImportFrom { module, names } = &self.new[id].kind else { return false };
+        let is_lost = |source: &Dict, name: &str| {
+            self.tx.changes.has_value(source, name, self.since) && !source.contains(name).unwrap_or(true)
+        };
+        self.source(module).is_some_and(|source| names.iter().any(|(name, _)| is_lost(&source, name)))
     }
 
     /// After a star import has run: marks what it changed, and takes back what later statements own.

@@ -36,6 +36,16 @@ fn constructed(outline: &Outline, class: Id) -> Vec<Attribute> {
         .collect()
 }
 
+/// As `constructed`, for a class whose text is not at hand.
+fn set_by_initializer(class: &Class) -> Vec<String> {
+    let own = |name| classes::class_dict(class).get_item(name).ok().flatten();
+    let used: Vec<String> = own("__init__")
+        .and_then(|it| functions::code_of(&it)?.getattr("co_names").ok()?.extract().ok())
+        .unwrap_or_default();
+    let stored: Vec<String> = own("__static_attributes__").and_then(|it| it.extract().ok()).unwrap_or_default();
+    stored.into_iter().filter(|name| used.contains(name)).collect()
+}
+
 /// How many constructors of other classes a class's own call.
 fn constructor_calls(outline: &Outline, class: Id) -> usize {
     outline.source(class).matches(".__init__(").count()
@@ -131,12 +141,12 @@ impl<'py> Pass<'_, 'py> {
             .skip(1)
             .filter(|&it| calls_more || !had.iter().any(|old| old.is(self.tx.pairs.current(it))))
         {
-            let own = |name| classes::class_dict(base).get_item(name).ok().flatten();
-            let used: Vec<String> = own("__init__")
-                .and_then(|it| functions::code_of(&it)?.getattr("co_names").ok()?.extract().ok())
-                .unwrap_or_default();
-            let stored: Vec<String> = own("__static_attributes__").and_then(|it| it.extract().ok()).unwrap_or_default();
-            added.extend(stored.into_iter().filter(|name| used.contains(name)).map(|name| (name, Source::Unknown)));
+            added.extend(set_by_initializer(base).into_iter().map(|name| (name, Source::Unknown)));
+        }
+        if !self.new[id].is_class() {
+            let had = set_by_initializer(old);
+            let gained = set_by_initializer(new).into_iter().filter(|name| !had.contains(name));
+            added.extend(gained.map(|name| (name, Source::Unknown)));
         }
         let mut seen = rustc_hash::FxHashSet::default();
         added.retain(|(name, _)| seen.insert(name.clone()));

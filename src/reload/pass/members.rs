@@ -153,6 +153,9 @@ impl<'a, 'py> Pass<'a, 'py> {
                 .filter(|&it| self.new[it].uses.binds.iter().any(|bound| mangle(class_name, bound) == name))
                 .collect();
             let old = classes::class_dict(class).get_item(&name)?;
+            if old.is_some() && matches!(binders[..], [only] if self.runs_for_annotation(only, Some(class))) {
+                continue;
+            }
             let mut new = namespace.get_item(&name)?.filter(|_| !binders.is_empty() || name == "__doc__");
             if name == "__doc__" {
                 new = new.or(Some(self.py.None().into_bound(self.py)));

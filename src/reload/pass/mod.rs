@@ -222,6 +222,9 @@ impl<'a, 'py> Pass<'a, 'py> {
             return self.run_statement(id, &format!("it fills `{name}`, which is made anew"));
         }
         if let Kind::ImportFrom { module, names } = &statement.kind {
+            if self.is_tried(id) && self.has_lost_import(id) {
+                return self.run_statement(id, "what it imports is gone");
+            }
             self.keep(id)?;
             return self.follow_import(id, module, names);
         }

@@ -279,7 +279,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     }
 
     /// Runs a harmless statement again, only for a value that a later one needs.
-    fn replay(&mut self, id: Id) -> Result<(), Error> {
+    pub(super) fn replay(&mut self, id: Id) -> Result<(), Error> {
         stacker::maybe_grow(128 << 10, 1 << 20, || self.prepare_reads(id, id))?;
         let code = self.code_of(id)?;
         self.watch(id)?;

@@ -101,8 +101,11 @@ impl<'py> Pass<'_, 'py> {
             (statement.decorators().len() + 1)
                 .saturating_sub(product.layers.iter().filter(|it| it.is_callable()).count())
         };
-        let is_dropped =
-            |read: &Read| read.usage == Usage::Call && after.uses.reads.iter().all(|it| it.path != read.path);
+        let is_dropped = |read: &Read| {
+            read.usage == Usage::Call
+                && !read.path.ends_with(&["__call__".into()])
+                && after.uses.reads.iter().all(|it| it.path != read.path)
+        };
         let wrappers = |product: &Product| product.layers.iter().filter(|it| it.is_callable()).count();
         let is_exchanged =
             before.uses.reads.iter().filter(|it| is_dropped(it)).count() > wrappers(old).saturating_sub(wrappers(new));

@@ -12,6 +12,7 @@ use crate::reload::caches::is_disposable;
 use crate::reload::changes::{Effect, Mark, Reach};
 use crate::reload::finder;
 use crate::reload::report::Action;
+use crate::reload::source::diff::Match;
 use crate::reload::source::{Form, Id, Kind, Read, Statement, Usage, mangle};
 
 /// Calls that only say something. They have no result to go stale, and nothing to undo.
@@ -97,11 +98,14 @@ impl<'a, 'py> Pass<'a, 'py> {
         let is_builtin = || self.py.import("builtins").and_then(|it| it.hasattr(name)).unwrap_or(false);
         let is_lost =
             self.get(name).is_none() || self.is_bound_by_statement(name) && self.star_value(name, id).is_none();
-        // Inside a `try`, the statement may as well run, and raise.
-        let is_tried = self.new[id].parent.is_some_and(|(block, suite)| {
+        is_lost && !self.may_be_bound(name, id) && !is_builtin() && !self.is_tried(id)
+    }
+
+    /// Whether a statement is in the body of a `try`, where it may as well run, and raise.
+    pub(super) fn is_tried(&self, id: Id) -> bool {
+        self.new[id].parent.is_some_and(|(block, suite)| {
             suite == 0 && matches!(self.new[block].kind, Kind::Block { form: Form::Try, .. })
-        });
-        is_lost && !self.may_be_bound(name, id) && !is_builtin() && !is_tried
+        })
     }
 
     fn cause_in(&self, id: Id, read: &Read, class: Option<&Class<'py>>) -> Option<Cause> {
@@ -145,6 +149,7 @@ impl<'a, 'py> Pass<'a, 'py> {
             .or_else(|| used(Reach::Registries, is_definition && changes.has_any_value()));
         let (effect, name) = match value {
             Some(name) => (Effect::Value, name),
+            None if is_definition => (Effect::Behaviour, used(Reach::Calls, true)?),
             None => (Effect::Behaviour, used(Reach::Everything, self.has_bound_data(id))?),
         };
         Some(Cause { effect, name, is_direct: false, is_gone: false })
@@ -174,6 +179,17 @@ impl<'a, 'py> Pass<'a, 'py> {
                 it.effect > Effect::Constructor || statement.is_definition() && !statement.decorators().is_empty()
             })
             .max_by_key(|it| (it.is_gone, it.effect, it.is_direct))
+    }
+
+    /// Whether an unedited assignment runs only for its annotation, so that its name keeps the program's value.
+    pub(super) fn runs_for_annotation(&self, id: Id, class: Option<&Class<'py>>) -> bool {
+        let (annotations, others): (Vec<_>, Vec<_>) = self.new[id].uses.reads.iter().partition(|it| it.is_annotation);
+        let is_affected = |read: &&Read| read.is_class_local || self.cause_in(id, read, class).is_some();
+        matches!(self.update.matches[id], Match::Same(_))
+            && matches!(self.new[id].kind, Kind::Assignment { .. })
+            && !self.update.is_full
+            && annotations.iter().any(is_affected)
+            && !others.iter().any(is_affected)
     }
 
     /// Whether a statement does nothing but add to the built-in container in `name`.

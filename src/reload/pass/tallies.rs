@@ -1,19 +1,20 @@
 //! What decorators and class hooks keep besides the definition itself: lists of names, tuples, and counts.
 //!
-//! A definition that runs again is noted in them a second time.
+//! A definition that runs again is noted in them a second time, and a new one comes last.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyInt, PyList, PyString, PyTuple, PyType};
+use pyo3::types::{PyDict, PyInt, PyList, PyString, PyTuple, PyType};
 
 use super::{Pass, classes::makers};
 use crate::cpython::{AddrSet, Class, Dict, Obj, addr, classes, functions, instances};
 use crate::reload::bindings::same_value;
 use crate::reload::caches::is_disposable;
-use crate::reload::registries::Registration;
+use crate::reload::registries::{self, Registration};
 use crate::reload::source::{Id, Usage};
-use crate::reload::{finder, journal, loaded};
+use crate::reload::{finder, journal, loaded, pairs};
 
-const HOOKS: [&str; 3] = ["__init_subclass__", "__new__", "__init__"];
+/// A registry that is kept with one of these has an order of its own.
+const SORTERS: [&str; 5] = ["sort", "sorted", "insort", "insert", "heappush"];
 const MOST_FUNCTIONS: usize = 16;
 /// A longer sequence is the program's data.
 const LONGEST: usize = 10_000;
@@ -36,7 +37,8 @@ fn namespace<'py>(owner: &Obj<'py>) -> Option<Dict<'py>> {
 fn items_of<'py>(value: &Obj<'py>) -> Option<Vec<Obj<'py>>> {
     let list = || Some(value.cast_exact::<PyList>().ok()?.iter().collect());
     let tuple = || Some(value.cast_exact::<PyTuple>().ok()?.iter().collect());
-    finder::builtin_length(value).filter(|&length| length <= LONGEST).and_then(|_| list().or_else(tuple))
+    let keys = || Some(value.cast_exact::<PyDict>().ok()?.keys().iter().collect());
+    finder::builtin_length(value).filter(|&length| length <= LONGEST).and_then(|_| list().or_else(tuple).or_else(keys))
 }
 
 fn names_of(function: &Obj) -> Vec<String> {
@@ -55,6 +57,27 @@ impl<'py> Tally<'py> {
         Some(Self { owner: owner.clone(), name: PyString::intern(owner.py(), name), value, items })
     }
 
+    fn added<'a>(&self, items: &'a [Obj<'py>]) -> &'a [Obj<'py>] {
+        let is_extended = items.len() > self.items.len() && self.items.iter().zip(items).all(|(old, new)| old.is(new));
+        if is_extended { &items[self.items.len()..] } else { &[] }
+    }
+
+    /// Moves what was added at the end to just before the first entry that `is_later`.
+    fn put_in_order(&self, is_later: impl Fn(&Obj<'py>) -> bool) -> PyResult<()> {
+        let items = items_of(&self.value).unwrap_or_default();
+        let (added, table) = (self.added(&items), self.value.cast_exact::<PyDict>().ok());
+        let entry = |item: &Obj<'py>| table.and_then(|it| it.iter().find(|(key, _)| key.is(item))).map(|it| it.1);
+        let is_next = |item: &Obj<'py>| is_later(item) || entry(item).is_some_and(|it| is_later(&it));
+        let Some(next) = self.items.iter().filter(|_| !added.is_empty()).position(is_next) else { return Ok(()) };
+        if let Ok(list) = self.value.cast_exact::<PyList>() {
+            list.del_slice(self.items.len(), items.len())?;
+            list.set_slice(next, next, PyList::new(list.py(), added)?.as_any())?;
+        } else if let Some(table) = table {
+            added.iter().try_for_each(|key| registries::move_before(table, key, &self.items[next]))?;
+        }
+        Ok(())
+    }
+
     /// Takes a second entry back. Returns whether something is left that a fresh start would not have.
     fn settle(&self, registration: &Registration<'py>) -> PyResult<bool> {
         let Some(dict) = namespace(&self.owner) else { return Ok(false) };
@@ -62,9 +85,8 @@ impl<'py> Tally<'py> {
         let Some(items) = items_of(&now) else { return Ok(!same_value(&now, &self.value)) };
         let is_known = |item: &Obj<'py>| self.items.iter().any(|it| it.is(item));
         let is_repeat = |item: &Obj<'py>| is_disposable(item) && self.items.iter().any(|it| same_value(it, item));
-        let is_extended = items.len() > self.items.len() && self.items.iter().zip(&items).all(|(old, new)| old.is(new));
-        let added = if is_extended { &items[self.items.len()..] } else { &[] };
-        if added.is_empty() {
+        let added = self.added(&items);
+        if added.is_empty() || now.is_instance_of::<PyDict>() {
             return Ok(false);
         }
         if let Some(list) = now.cast_exact::<PyList>().ok().filter(|_| added.iter().all(is_repeat)) {
@@ -85,21 +107,34 @@ impl<'py> Tally<'py> {
 }
 
 impl<'py> Pass<'_, 'py> {
-    /// What the program's own decorators and hooks, which saw statement `former`, may write to when `id` runs.
-    pub(super) fn tallies(&self, id: Id, former: Id, class: Option<&Class<'py>>) -> Vec<Tally<'py>> {
+    /// What the program's own decorators and hooks may write to when `id` runs, leaving out those that did not
+    /// see its `former` version. `class` is what that made.
+    pub(super) fn tallies(
+        &mut self,
+        id: Id,
+        former: Option<Id>,
+        class: Option<&Class<'py>>,
+    ) -> PyResult<Vec<Tally<'py>>> {
         let (mut pending, mut owners): (Vec<Obj>, Vec<Obj>) = Default::default();
-        for read in self.new[id].uses.reads.iter().filter(|read| read.usage == Usage::Call) {
-            if self.old[former].uses.reads.iter().any(|it| it.path == read.path) {
-                let resolve = |end: usize| self.tx.changes.resolve(self.root_of(read, None), &read.path[1..end]);
+        let mut hooked: Vec<Class> = class.into_iter().flat_map(makers).collect();
+        for read in &self.new[id].uses.reads {
+            let resolve = |end: usize| self.tx.changes.resolve(self.root_of(read, None), &read.path[1..end]);
+            let is_known = former.is_none_or(|it| self.old[it].uses.reads.iter().any(|it| it.path == read.path));
+            if read.usage == Usage::Call && is_known {
                 pending.extend(resolve(read.path.len()));
                 owners.extend((1..read.path.len()).filter_map(resolve));
+            } else if former.is_none() && self.new[id].is_class() {
+                let base = resolve(read.path.len()).and_then(|it| it.cast_into::<PyType>().ok());
+                hooked.extend(base.into_iter().flat_map(|it| [it.get_type(), it]));
             }
         }
-        for maker in class.into_iter().flat_map(makers) {
-            let Ok(maker) = self.tx.pairs.current(&maker).cast_into::<PyType>() else { continue };
-            pending.extend(HOOKS.iter().filter_map(|name| classes::lookup(&maker, name)));
+        for maker in hooked.iter().filter_map(|it| self.tx.pairs.current(it).cast_into::<PyType>().ok()) {
+            let is_metaclass = classes::is_subclass(&maker, &self.py.get_type::<PyType>());
+            let hooks: &[_] = if is_metaclass { &["__new__", "__init__"] } else { &["__init_subclass__"] };
+            pending.extend(hooks.iter().filter_map(|name| classes::lookup(&maker, name)));
             owners.extend(classes::mro(&maker).into_iter().map(Bound::into_any));
         }
+        let mut sorts = false;
         let (mut tallies, mut seen) = (Vec::<Tally>::new(), AddrSet::default());
         while let Some(callable) = pending.pop().filter(|_| seen.len() < MOST_FUNCTIONS) {
             for function in finder::unwrapped(&callable).filter(|it| seen.insert(addr(it))).collect::<Vec<_>>() {
@@ -108,11 +143,11 @@ impl<'py> Pass<'_, 'py> {
                     continue;
                 };
                 let names = names_of(&function);
+                sorts |= names.iter().any(|name| SORTERS.contains(&name.as_str()));
                 let named = names.iter().filter_map(|name| globals.get_item(name).ok()?);
                 let (called, others): (Vec<_>, Vec<_>) = named.partition(functions::is_function);
                 pending.extend(called);
-                let is_own =
-                    |it: &&Obj| !it.is_instance_of::<pyo3::types::PyDict>() && class.is_none_or(|class| !class.is(*it));
+                let is_own = |it: &&Obj| !it.is_instance_of::<PyDict>() && class.is_none_or(|class| !class.is(*it));
                 let owners = owners.iter().chain(&others).filter(is_own).chain([globals.as_any()]);
                 for tally in owners.flat_map(|owner| names.iter().filter_map(move |name| Tally::of(owner, name))) {
                     if !tallies.iter().any(|it| it.owner.is(&tally.owner) && it.name.is(&tally.name)) {
@@ -121,7 +156,25 @@ impl<'py> Pass<'_, 'py> {
                 }
             }
         }
-        tallies
+        for tally in tallies.iter().filter(|it| finder::is_mutable_container(&it.value)) {
+            self.tx.journal.restore_container(&tally.value)?;
+        }
+        Ok(if sorts && former.is_none() { Vec::new() } else { tallies })
+    }
+
+    /// Gives a new definition's entries the place that they would have after a fresh start.
+    pub(super) fn order_tallies(&self, id: Id, tallies: &[Tally<'py>]) -> PyResult<()> {
+        let later =
+            self.new.module_level().filter(|&it| it > id && self.new[it].is_definition() && !tallies.is_empty());
+        let names: Vec<_> = later.filter(|&it| self.predecessor(it).is_some()).map(|it| self.name_of(it)).collect();
+        let is_definition = |it: &Obj<'py>| names.iter().any(|name| pairs::is_own(it, name, self.globals));
+        let is_later = |entry: &Obj<'py>| {
+            let mut near = std::iter::once(entry.clone()).chain(finder::parts(entry));
+            entry.extract::<&str>().is_ok_and(|it| names.contains(&it))
+                || is_definition(&entry.get_type())
+                || near.any(|it| finder::unwrapped(&it).any(|it| is_definition(&it)))
+        };
+        tallies.iter().filter(|_| !names.is_empty()).try_for_each(|tally| tally.put_in_order(is_later))
     }
 
     pub(super) fn settle_tallies(

@@ -11,6 +11,8 @@ use crate::cpython::moving::Activation;
 pub struct Permit {
     /// Whether it moves at its next statement, and not only when a pass of a loop ends.
     pub is_paused: bool,
+    /// Whether it does so although no debugger has stopped it, since the rest of its pass would fail.
+    pub is_urgent: bool,
     /// The instruction that it is stopped before, if it can move at once.
     pub stopped_at: Option<usize>,
     /// The old statement that it is in the middle of.
@@ -105,11 +107,11 @@ impl Forecaster<'_, '_> {
     }
 
     /// For a call that a debugger has stopped, or that waits for one. Returns its new line too, if it moves at once.
-    fn paused(&self, node: Option<usize>) -> Result<(Permit, Option<u32>), Refusal> {
+    fn paused(&self, node: Option<usize>, is_urgent: bool) -> Result<(Permit, Option<u32>), Refusal> {
         let chart = &self.route.old;
         let is_between =
             self.call.has_saved_stack && chart.flow.bytecode.instructions[self.index].start == self.call.offset;
-        if let Some(spot) = chart.spot_at(self.index).filter(|_| is_between) {
+        if let Some(spot) = chart.spot_at(self.index).filter(|_| is_between && !is_urgent) {
             let permit = Permit { is_paused: true, stopped_at: Some(self.index), ..Permit::default() };
             let to = self
                 .check(self.index, spot, &permit)
@@ -118,6 +120,7 @@ impl Forecaster<'_, '_> {
         }
         let permit = Permit {
             is_paused: true,
+            is_urgent,
             inside: node.filter(|&it| chart.body[it].suites.is_empty()),
             ..Permit::default()
         };
@@ -136,12 +139,13 @@ impl Forecaster<'_, '_> {
     }
 }
 
-pub fn forecast(route: &Route, call: &Activation, is_paused: bool, is_module: bool) -> Forecast {
+/// `hazard` is a name that the rest of the call's pass can no longer use as it does.
+pub fn forecast(route: &Route, call: &Activation, is_paused: bool, is_module: bool, hazard: Option<&str>) -> Forecast {
     let old = &route.old;
     let index = old.flow.bytecode.index_at(call.offset).unwrap_or(0);
     let (forecaster, node) = (Forecaster { route, call, index }, old.owner(index));
     let mut line = route.new_line(index);
-    let (permit, mut caveat) = match is_paused.then(|| forecaster.paused(node)) {
+    let (permit, mut caveat) = match is_paused.then(|| forecaster.paused(node, false)) {
         Some(Ok((permit, at))) => {
             line = at.or(line);
             let is_edited = permit.inside.is_some_and(|it| !route.is_unchanged(it));
@@ -153,7 +157,14 @@ pub fn forecast(route: &Route, call: &Activation, is_paused: bool, is_module: bo
             }
             (Err(_), _) => (Err(refusal), None),
         },
-        None => forecaster.in_loop(node),
+        None => match hazard.map(|name| (name, forecaster.paused(node, true))) {
+            Some((_, Ok((permit, _)))) => (Ok(permit), None),
+            Some((name, Err(_))) => {
+                let risk = format!("may fail in its old code, which uses `{name}` as that was before");
+                (forecaster.in_loop(node).0.map_err(|refusal| format!("{refusal}, and it {risk}")), Some(risk))
+            }
+            None => forecaster.in_loop(node),
+        },
     };
     let passed = node.filter(|_| permit.is_ok() && caveat.is_none()).and_then(|node| {
         // What a stopped call is about to run is not behind it.

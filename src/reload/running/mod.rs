@@ -1,9 +1,10 @@
 //! Calls that are running code which has been edited, and their moves to the new code.
 //!
 //! A reload only plans a move (`plan`). The call makes it itself, on its own thread, in a jump
-//! event of the old code or in a debugger's line event. Nothing is instrumented otherwise.
+//! or line event of the old code. Nothing is instrumented otherwise.
 
 mod forecast;
+mod hazards;
 mod modules;
 mod plan;
 mod points;
@@ -12,6 +13,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use pyo3::prelude::*;
 
+pub use hazards::resigned;
 pub use plan::{Plans, Superseded};
 
 use super::loaded::lock;
@@ -26,8 +28,8 @@ static MOVES: Mutex<Vec<Arc<Move>>> = Mutex::new(Vec::new());
 /// Code that a frame has left, in an event that may not have ended.
 static LEFT: Mutex<Vec<Py<PyAny>>> = Mutex::new(Vec::new());
 static LISTENER: OnceLock<fn(Python) -> PyResult<()>> = OnceLock::new();
-
 static IS_PAUSED: OnceLock<fn(Python) -> bool> = OnceLock::new();
+static IS_DEBUGGED: OnceLock<fn(Python) -> bool> = OnceLock::new();
 
 struct Move {
     old: Py<PyAny>,
@@ -83,7 +85,7 @@ impl Move {
             permits.is_empty()
         };
         if is_last {
-            moving::watch_jumps(&moved.former_code, false)?;
+            moving::watch(&moved.former_code, false, false)?;
         }
         module.into_iter().try_for_each(|(module, known)| modules::rebase(&module, known, self.new.bind(py)))?;
         Ok(true)
@@ -102,10 +104,10 @@ fn move_of(code: &Obj) -> Option<Arc<Move>> {
 fn install(py: Python, moves: Vec<Move>) -> PyResult<()> {
     let is_live = |it: &Arc<Move>| moves.iter().all(|new| !new.old.is(&it.old)) && it.has_calls(py);
     let (mut kept, over): (Vec<_>, Vec<_>) = all().into_iter().partition(is_live);
-    over.iter().try_for_each(|it| moving::watch_jumps(it.old.bind(py), false))?;
+    over.iter().try_for_each(|it| moving::watch(it.old.bind(py), false, false))?;
     for it in moves.iter().filter(|it| !lock(&it.permits).is_empty()) {
-        moving::on_jumps(wrap_pyfunction!(jumped, py)?.as_any());
-        moving::watch_jumps(it.old.bind(py), true)?;
+        moving::on_events(wrap_pyfunction!(jumped, py)?.as_any(), wrap_pyfunction!(line_started, py)?.as_any());
+        moving::watch(it.old.bind(py), true, lock(&it.permits).values().any(|it| it.is_urgent))?;
     }
     kept.extend(moves.into_iter().map(Arc::new));
     let _former = std::mem::replace(&mut *lock(&MOVES), kept);
@@ -166,6 +168,22 @@ fn jumped<'py>(code: &Obj<'py>, source: usize, target: usize) -> PyResult<Option
     Ok(None)
 }
 
+#[pyfunction]
+fn line_started(code: &Obj, _line: &Obj) {
+    let py = code.py();
+    // A debugger gets this event too, and moves the frame itself.
+    if !IS_DEBUGGED.get().is_some_and(|is_debugged| is_debugged(py))
+        && let Ok(Err(error)) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| advance(py)))
+    {
+        error.write_unraisable(py, Some(code));
+    }
+}
+
+/// Has `is_debugged` asked whether a debugger is attached, and so calls `advance` for each call that `wants_lines`.
+pub fn on_line(is_debugged: fn(Python) -> bool) {
+    let _ = IS_DEBUGGED.set(is_debugged);
+}
+
 /// Calls `listener` on a thread whose innermost frame has just moved at the end of a loop's pass.
 /// The frame is at the start of a line, for which it gets no line event. There can be one listener.
 pub fn on_move(listener: fn(Python) -> PyResult<()>) {
@@ -182,7 +200,7 @@ pub fn wants_lines(code: &Obj) -> bool {
     move_of(code).is_some_and(|it| lock(&it.permits).values().any(|permit| permit.is_paused))
 }
 
-/// For a debugger's line event: moves this thread's innermost frame if it is due to. Returns whether
+/// For a line event: moves this thread's innermost frame if it is due to. Returns whether
 /// it moved. It is then at the start of a statement, for which it gets no further line event.
 pub fn advance(py: Python) -> PyResult<bool> {
     let call = (!lock(&MOVES).is_empty()).then(|| moving::current(py)).flatten();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use pyo3::types::PyWeakrefReference;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::forecast::{Forecast, forecast};
 use super::points::{Chart, Refusal, Route};
@@ -35,6 +35,8 @@ pub struct Plans<'py> {
     pub unreached: Vec<(Obj<'py>, Warning)>,
     /// Executing statements that read a changed value. They are warnings unless they have yet to begin.
     pub begun: Vec<(Obj<'py>, Warning)>,
+    /// The names of the functions whose former calls no longer suit them.
+    pub resigned: FxHashSet<String>,
     moves: Vec<Move>,
     /// Generators and coroutines that have not started, each with the code that it is to start in.
     unstarted: Vec<(Obj<'py>, Obj<'py>)>,
@@ -77,7 +79,7 @@ impl<'py> Transaction<'py> {
         for (_, warning) in self.plans.begun.drain(..).chain(self.plans.unreached.drain(..)) {
             self.report.warn(warning.place, warning.message, &warning.hint, warning.needs_restart);
         }
-        Ok(())
+        Ok(self.warn_of_iterables()?)
     }
 
     /// The code that this reload or an earlier one has superseded, and that has calls.
@@ -197,7 +199,9 @@ impl<'py> Transaction<'py> {
             let outcome = forecasts.entry((call.offset, is_paused, &call.is_bound)).or_insert_with(|| {
                 let unknown =
                     || Forecast { permit: Err("it has no statements to go on from".into()), caveat: None, line: None };
-                let outcome = route.as_ref().map_or_else(unknown, |route| forecast(route, call, is_paused, is_module));
+                let outcome = route.as_ref().map_or_else(unknown, |route| {
+                    forecast(route, call, is_paused, is_module, self.hazard(&route.old, call).as_deref())
+                });
                 obstacle.clone().map_or(outcome.clone(), |refusal| Forecast {
                     permit: Err(refusal),
                     caveat: None,
@@ -221,6 +225,10 @@ impl<'py> Transaction<'py> {
                 "restart the program to apply that edit"
             } else {
                 "the next call runs all of the new code"
+            };
+            let (name, hint) = match self.is_cached(&stale.new) {
+                true => (format!("{name}, whose result goes into its cache,"), "call its cache_clear() afterwards"),
+                false => (name.clone(), hint),
             };
             match (outcome.permit, outcome.caveat) {
                 (Err(refusal), _) => {

@@ -132,7 +132,8 @@ fn kind_of(outline: &mut Outline, node: &Stmt, may_be_docstring: bool, in_class:
     match node {
         Stmt::FunctionDef(function) => {
             let attributes = if in_class { functions::attributes(function, &outline.text) } else { Vec::new() };
-            Kind::Function { decorators: decorator_hashes(&function.decorator_list), attributes }
+            let parameters = functions::parameters(&function.parameters);
+            Kind::Function { decorators: decorator_hashes(&function.decorator_list), attributes, parameters }
         }
         Stmt::Import(import) => {
             Kind::Import { modules: import.names.iter().map(|alias| alias.name.to_string()).collect() }

@@ -8,8 +8,9 @@ use rustc_hash::FxHashSet;
 
 use super::build::hash_of;
 use super::names::dotted;
-use super::{Attribute, Outline, Signature};
+use super::{Attribute, Outline, Parameter, Signature};
 
+const LONGEST_LABEL: usize = 40;
 const CONTAINERS: [&str; 12] = [
     "list",
     "dict",
@@ -106,6 +107,20 @@ pub fn nature(body: &[Stmt]) -> (bool, bool) {
     )
 }
 
+pub fn parameters(all: &ast::Parameters) -> Vec<Parameter> {
+    let named = |is_positional| {
+        move |it: &ast::ParameterWithDefault| Parameter {
+            name: it.name().to_string(),
+            is_positional,
+            is_required: it.default.is_none(),
+        }
+    };
+    let rest = all.vararg.iter().map(|_| "*").chain(all.kwarg.iter().map(|_| "**"));
+    let rest = rest.map(|name| Parameter { name: name.into(), is_positional: false, is_required: false });
+    let positional = all.posonlyargs.iter().chain(&all.args).map(named(true));
+    positional.chain(all.kwonlyargs.iter().map(named(false))).chain(rest).collect()
+}
+
 /// What a method calls its instance: its first parameter, or in `__new__` the name that it returns.
 fn instance_name(function: &ast::StmtFunctionDef) -> Option<&str> {
     if function.name.as_str() == "__new__" {
@@ -186,9 +201,12 @@ impl Signatures<'_> {
         let named = parameters
             .iter_non_variadic_params()
             .filter_map(|it| Some((it.name().as_str(), ComparableExpr::from(it.default()?))));
+        let before = &self.outline.text.as_bytes()[start - self.outline.column_of(start)..start];
+        let label: Vec<_> = before.iter().rev().filter(|it| !it.is_ascii_whitespace()).take(LONGEST_LABEL).collect();
         self.found.push(Signature {
             line: self.outline.line_of(start),
             name: name.into(),
+            label: hash_of(label),
             decorators: hash_of(decorators.iter().map(ComparableDecorator::from).collect::<Vec<_>>()),
             defaults: hash_of((positional.len(), named.collect::<Vec<_>>())),
             literal_defaults,

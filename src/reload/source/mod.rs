@@ -74,6 +74,7 @@ pub enum Kind {
     Function {
         decorators: Vec<u64>,
         attributes: Vec<Attribute>,
+        parameters: Vec<Parameter>,
     },
     Class {
         decorators: Vec<u64>,
@@ -141,6 +142,8 @@ pub struct Read {
     pub is_class_local: bool,
     /// Whether it is evaluated whenever its statement runs, and not on a condition or later.
     pub is_certain: bool,
+    /// Whether it is in the annotation of a variable.
+    pub is_annotation: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -150,6 +153,13 @@ pub enum Usage {
     Call,
     /// Computes something from it.
     Derive,
+}
+
+pub struct Parameter {
+    /// `*` or `**` for one that collects the rest.
+    pub name: String,
+    pub is_positional: bool,
+    pub is_required: bool,
 }
 
 /// `self.NAME = ...` in a method.
@@ -165,6 +175,8 @@ pub struct Attribute {
 pub struct Signature {
     pub line: u32,
     pub name: String,
+    /// For a lambda, a hash of what stands before it on its line, such as the name that it is assigned to.
+    pub label: u64,
     pub is_decorated: bool,
     pub decorators: u64,
     pub defaults: u64,

@@ -59,6 +59,7 @@ pub struct Collector {
     /// Whether what is being visited may not be evaluated.
     is_uncertain: bool,
     defers_annotations: bool,
+    in_annotation: bool,
 }
 
 impl Collector {
@@ -88,12 +89,16 @@ impl Collector {
         }
     }
 
+    fn push_read(&mut self, path: Vec<String>, usage: Usage) {
+        if !self.hidden.contains(&path[0]) {
+            let (is_certain, is_annotation) = (!self.is_uncertain, self.in_annotation);
+            self.uses.reads.push(Read { path, usage, is_class_local: false, is_certain, is_annotation });
+        }
+    }
+
     pub fn read(&mut self, expression: &Expr, usage: Usage) {
         if let Some(path) = dotted(expression) {
-            if !self.hidden.contains(&path[0]) {
-                self.uses.reads.push(Read { path, usage, is_class_local: false, is_certain: !self.is_uncertain });
-            }
-            return;
+            return self.push_read(path, usage);
         }
         let held = if usage == Usage::Hold { Usage::Hold } else { Usage::Derive };
         match expression {
@@ -195,7 +200,9 @@ impl<'a> Visitor<'a> for Collector {
                 assignment.targets.iter().for_each(|target| self.visit_expr(target));
             }
             Stmt::AnnAssign(assignment) => {
+                self.in_annotation = true;
                 self.visit_annotation(&assignment.annotation);
+                self.in_annotation = false;
                 if let Some(value) = &assignment.value {
                     self.read(value, Usage::Hold);
                     self.visit_expr(&assignment.target);
@@ -273,6 +280,10 @@ impl<'a> Visitor<'a> for Collector {
     fn visit_decorator(&mut self, decorator: &'a ast::Decorator) {
         let mutated = self.uses.mutates.len();
         self.read(&decorator.expression, Usage::Call);
+        // With `@Retry(3)`, it is the instance that is called.
+        if let Some(path) = decorator.expression.as_call_expr().and_then(|call| dotted(&call.func)) {
+            self.push_read(path.into_iter().chain(["__call__".into()]).collect(), Usage::Call);
+        }
         self.uses.mutates.truncate(mutated);
         self.uses.has_effects = true;
     }

@@ -1,0 +1,96 @@
+"""Calls whose old code the reload has pulled something from under."""
+
+import asyncio
+
+from project import warned
+
+
+def case_helper_renamed_in_mid_pass(p):
+    m = p.load(
+        "m",
+        """
+        def a(x): return x
+        def run(sleep):
+            out = []
+            for i in range(3):
+                sleep(i)
+                out.append(a(i))
+            return out
+    """,
+    )
+    assert m.run(lambda i: i == 1 and p.edit(m, "def a(", "def b(", "(a(i))", "(b(i))")) == [0, 1, 2]
+
+
+def case_parameter_added_in_mid_pass(p):
+    m = p.load(
+        "m",
+        """
+        def a(x): return x
+        def run(sleep):
+            out = []
+            for i in range(3):
+                sleep(i)
+                out.append(a(i))
+            return out
+    """,
+    )
+    assert m.run(lambda i: i == 1 and p.edit(m, "a(x)", "a(x, y)", "a(i)", "a(i, 0)")) == [0, 1, 2]
+
+
+def case_method_renamed_while_a_task_waits(p):
+    m = p.load(
+        "m",
+        """
+        class World:
+            def tick(self): return "old"
+        async def run(queue, out, world=World()):
+            while await queue.get():
+                await queue.get()
+                out.append(world.tick())
+        """,
+    )
+
+    async def main():
+        queue, out = asyncio.Queue(), []
+        queue.put_nowait(True)
+        task = asyncio.create_task(m.run(queue, out))
+        await asyncio.sleep(0)
+        assert not p.edit(m, "tick", "step", "old", "new").warnings
+        for item in (True, False):
+            queue.put_nowait(item)
+        await task
+        return out
+
+    assert asyncio.run(main()) == ["new"]
+
+
+def case_call_with_no_loop_moves_to_avoid_a_lost_name(p):
+    m = p.load("m", "LIMIT = 1\ndef run(wait):\n    wait()\n    return LIMIT\n")
+    assert m.run(lambda: p.edit(m, "LIMIT", "MOST", "= 1", "= 2")) == 2
+
+
+def case_compatible_signature_waits_for_the_next_pass(p):
+    m = p.load("m", "def a(x): return x\ndef run(wait):\n    for i in range(2):\n        wait(i)\n        yield a(i)\n")
+    assert list(m.run(lambda i: i or p.edit(m, "a(x): return x", "a(x, y=0): return x + y", "a(i)", "a(i, 10)"))) == [
+        0,
+        11,
+    ]
+
+
+def case_lost_name_within_the_statement_is_named(p):
+    m = p.load("m", "def a(): pass\ndef run():\n    return [(yield), a()]\n")
+    waiting = m.run()
+    next(waiting)
+    assert warned(p.edit(m, "a()", "b()"), "may fail", "`a`")
+
+
+def case_for_keeps_its_range(p):
+    m = p.load("m", "N = 2\nSTEP = 1\ndef run(wait):\n    for x in range(N):\n        return wait(x * STEP)\n")
+    assert not m.run(lambda x: p.edit(m, "STEP = 1", "STEP = 2")).warnings
+    assert warned(m.run(lambda x: p.edit(m, "N = 2", "N = 4")), "`for`", "`N`")
+
+
+def case_cached_call_under_way_is_named(p):
+    m = p.load("m", "import functools\n@functools.cache\ndef f(wait):\n    return wait(), 1\n")
+    report, _ = m.f(lambda: p.edit(m, "(), 1", "(), 2"))
+    assert warned(report, "`f`", "cache")
