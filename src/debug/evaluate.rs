@@ -12,7 +12,7 @@ use super::display::{self, Printer};
 use super::stack::{self, FrameId};
 use super::variables::{self, Variable};
 use super::workers::Interrupted;
-use super::{Outcome, ThreadId, awaiting, decision, lock, watch};
+use super::{Outcome, ThreadId, awaiting, decision, lock, stop, watch};
 use crate::cpython::stack::{Code, Frame};
 use crate::cpython::{Dict, Obj, addr, threads};
 
@@ -192,14 +192,20 @@ impl Expression {
     }
 }
 
-/// The threads that are evaluating, each with the time at which it will be interrupted.
-static RUNNING: Mutex<Vec<(ThreadId, Option<Instant>)>> = Mutex::new(Vec::new());
+struct Evaluation {
+    thread: ThreadId,
+    deadline: Option<Instant>,
+    /// When it was first interrupted.
+    interrupted: Option<Instant>,
+}
+
+static RUNNING: Mutex<Vec<Evaluation>> = Mutex::new(Vec::new());
 
 pub(super) fn interruptibly<R>(py: Python, limit: Option<Duration>, work: impl FnOnce() -> PyResult<R>) -> Outcome<R> {
     let thread = threads::current_id(py);
-    lock(&RUNNING).push((thread, limit.map(|limit| Instant::now() + limit)));
+    lock(&RUNNING).push(Evaluation { thread, deadline: limit.map(|limit| Instant::now() + limit), interrupted: None });
     let outcome = work();
-    lock(&RUNNING).retain(|(other, _)| *other != thread);
+    lock(&RUNNING).retain(|other| other.thread != thread);
     threads::interrupt(py, thread, None);
     outcome.map_err(|error| match error.is_instance_of::<Interrupted>(py) {
         true => "The evaluation was interrupted before it finished".into(),
@@ -209,8 +215,9 @@ pub(super) fn interruptibly<R>(py: Python, limit: Option<Duration>, work: impl F
 
 fn interrupt_if(py: Python, is_due: impl Fn(Option<Instant>) -> bool) {
     let class = py.get_type::<Interrupted>();
-    for (thread, _) in lock(&RUNNING).iter().filter(|(_, deadline)| is_due(*deadline)) {
-        threads::interrupt(py, *thread, Some(&class));
+    for evaluation in lock(&RUNNING).iter_mut().filter(|it| is_due(it.deadline)) {
+        evaluation.interrupted.get_or_insert_with(Instant::now);
+        threads::interrupt(py, evaluation.thread, Some(&class));
     }
 }
 
@@ -222,6 +229,10 @@ pub fn interrupt(py: Python) {
 /// Ends the evaluations that have used up their time. Call it every so often.
 pub fn interrupt_overdue(py: Python) {
     interrupt_if(py, |deadline| deadline.is_some_and(|deadline| deadline < Instant::now()));
+    // One that waits outside Python, as for a lock, notices nothing until that ends.
+    let is_stuck = |it: &&Evaluation| it.interrupted.is_some_and(|since| since.elapsed() > display::PATIENCE);
+    let stuck: Vec<_> = lock(&RUNNING).iter().filter(is_stuck).map(|it| it.thread).collect();
+    stuck.into_iter().for_each(|thread| stop::relieve(py, thread));
 }
 
 #[derive(Clone, Copy, PartialEq)]

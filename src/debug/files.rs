@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use pyo3::exceptions::PySyntaxWarning;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use rustc_hash::FxHashMap;
@@ -85,7 +86,14 @@ pub(super) fn of(code: &Code) -> Option<Arc<File>> {
 
 /// Every code object that `source` compiles to.
 pub(super) fn codes_in<'py>(py: Python<'py>, path: &Path, source: &[u8]) -> PyResult<Vec<Code<'py>>> {
-    let (mut pending, mut codes) = (vec![evaluate::compile(&PyBytes::new(py, source), path, "exec", 0)?], Vec::new());
+    // The program's own compilation has given the warnings. No other thread runs while they are off.
+    let filters_of = |module| py.import("sys")?.getattr("modules")?.get_item(module)?.getattr("filters");
+    let filters = filters_of("warnings").or_else(|_| filters_of("_warnings"))?;
+    let silence = ("ignore", py.None(), py.get_type::<PySyntaxWarning>(), py.None(), 0).into_pyobject(py)?;
+    filters.call_method1("insert", (0, &silence))?;
+    let module = evaluate::compile(&PyBytes::new(py, source), path, "exec", 0);
+    filters.call_method1("remove", (silence,))?;
+    let (mut pending, mut codes) = (vec![module?], Vec::new());
     while let Some(code) = pending.pop() {
         pending.extend(code.children());
         codes.push(code);

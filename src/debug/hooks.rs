@@ -59,6 +59,8 @@ pub(super) fn uninstall(py: Python) -> PyResult<()> {
 #[pyfunction]
 fn leave_child(py: Python) {
     workers::close();
+    // Our hook stays, and does nothing. The usual one would start pdb, which waits for input.
+    std::mem::forget(lock(&BREAKPOINT_HOOKS).take());
     let debugger = super::slot(py).take();
     if debugger.is_some() {
         super::uninstall(py);

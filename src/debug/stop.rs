@@ -4,7 +4,8 @@
 //! or is in code that the user does not see, counts as stopped too: it waits when it comes back.
 
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::mpsc::{Sender, channel};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
@@ -14,7 +15,7 @@ use super::exceptions::Thrown;
 use super::stack::{self, Handles};
 use super::step::{Direction, Step};
 use super::workers::{self, Job};
-use super::{Event, Outcome, Reason, Stopped, ThreadId, files, relocation, versions, watch};
+use super::{Event, Outcome, Reason, Stopped, ThreadId, files, lock, relocation, versions, watch};
 use crate::cpython::stack::{Frame, HeldFrame};
 use crate::cpython::{runtime, threads};
 
@@ -49,6 +50,8 @@ enum Command {
 
 struct Waiter {
     commands: Sender<Command>,
+    /// The thread locks it while it has no job.
+    inbox: Arc<Mutex<Receiver<Command>>>,
     frame: HeldFrame,
 }
 
@@ -57,7 +60,7 @@ struct Waiter {
 pub(super) struct World {
     /// The thread that the user was told of.
     pub stopped: Option<ThreadId>,
-    pub thrown: Option<(ThreadId, std::sync::Arc<Thrown>)>,
+    pub thrown: Option<(ThreadId, Arc<Thrown>)>,
     pub handles: Handles,
     waiters: FxHashMap<ThreadId, Waiter>,
 }
@@ -90,15 +93,15 @@ pub fn is_stopped(py: Python) -> bool {
 /// Waits for the program to be resumed, running the jobs that come. `announce` runs once this thread can take them.
 fn wait(frame: &Frame, announce: impl FnOnce()) -> Woken {
     let py = frame.py();
-    let (_quiet, (commands, mut inbox)) = (threads::Quiet::enter(py), channel());
-    let waiter = Waiter { commands, frame: frame.hold() };
+    let (_quiet, (commands, inbox)) = (threads::Quiet::enter(py), channel());
+    let inbox = Arc::new(Mutex::new(inbox));
+    let waiter = Waiter { commands, inbox: inbox.clone(), frame: frame.hold() };
     super::with(py, |debugger| debugger.world.waiters.insert(threads::current_id(py), waiter));
     announce();
     // An evaluation may fork.
     let mut woken = Woken::Sent;
     while !is_in_forked_child() {
-        let waiting = &mut inbox;
-        match py.detach(move || waiting.recv()) {
+        match py.detach(|| lock(&inbox).recv()) {
             Ok(Command::Run(job)) => drop(workers::contain(|| job(py))),
             Ok(Command::Wake(how)) => {
                 woken = how;
@@ -179,7 +182,7 @@ pub fn resume(py: Python, step: Option<(ThreadId, Direction)>) {
         drop((world, returned));
         watch::release_unused(py);
     }));
-    for (thread, Waiter { commands, frame }) in waiters {
+    for (thread, Waiter { commands, frame, .. }) in waiters {
         drop(frame);
         if let Some(job) = tidy.take_if(|_| Some(thread) == stopped) {
             let _ = commands.send(Command::Run(job));
@@ -200,6 +203,19 @@ pub fn run_on(py: Python, thread: Option<ThreadId>, job: impl FnOnce(Python) + S
     match super::with(py, find).flatten() {
         Some(commands) => drop(commands.send(Command::Run(job))),
         None => workers::execute(job),
+    }
+}
+
+/// Gives the jobs that wait for `thread`, which is stuck in one, to threads of the debugger's.
+pub(super) fn relieve(py: Python, thread: ThreadId) {
+    let take = |debugger: &mut super::Debugger| {
+        Some(debugger.world.waiters.get(&thread)?.inbox.try_lock().ok()?.try_iter().collect::<Vec<_>>())
+    };
+    // A thread is woken only once it has left the waiters.
+    for command in super::with(py, take).flatten().unwrap_or_default() {
+        if let Command::Run(job) = command {
+            workers::execute_apart(py, job);
+        }
     }
 }
 

@@ -214,7 +214,8 @@ impl Node {
     fn names_in(&self, table: &Obj, printer: &mut Printer) -> PyResult<Vec<Variable>> {
         let items: Vec<Obj> = table.call_method0("items")?.try_iter()?.collect::<PyResult<_>>()?;
         let mut items: Vec<(String, Obj)> = items.iter().filter_map(|item| item.extract().ok()).collect();
-        items.retain(|(name, _)| name != "__builtins__" && !name.starts_with('.'));
+        // The compiler makes names such as `.0`, and pytest ones such as `@py_assert1`.
+        items.retain(|(name, _)| name != "__builtins__" && !name.starts_with(['.', '@']));
         items.sort_by_key(|(name, _)| is_special(name));
         Ok(items
             .into_iter()

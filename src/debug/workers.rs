@@ -71,6 +71,13 @@ pub(super) fn execute(job: Job) {
     }
 }
 
+/// Runs a job on a thread of its own, since it may get stuck.
+pub(super) fn execute_apart(py: Python, job: Job) {
+    if let Ok(worker) = spawn(py, "debug-job") {
+        let _ = worker.send(job);
+    }
+}
+
 /// Runs `work`, which may never return, and gives up on it after `limit`.
 ///
 /// A thread that sleeps or waits for a lock cannot be interrupted, so the work goes to a scout that

@@ -170,6 +170,24 @@ def case_a_module_that_is_imported_later_through_a_link(p):
     os.symlink("real", "linked")
     c = debug(p, "import linked.late\nprint(linked.late.f())\n", before=lambda c: c.break_at(2, file="real/late.py"))
     assert c.stopped() == ("breakpoint", 2) and c.frames()[0]["name"] == "f"
+    assert c.frames()[0]["source"]["path"] == os.path.abspath("real/late.py")
+
+
+def case_a_path_that_climbs_is_shown_plainly(p):
+    p.write("lib.tools", "def f():\n    breakpoint()\n")
+    c = debug(p, "import sys\nsys.path.append(sys.path[0] + '/lib/../lib')\nimport tools\ntools.f()\n")
+    c.stopped()
+    path = os.path.abspath("lib/tools.py")
+    assert c.frames()[0]["source"]["path"] == c.reload(path)["body"]["reloadedPath"] == path
+
+
+def case_setting_breakpoints_repeats_no_warning(p):
+    for first in ("pass", "import warnings"):
+        c = debug(p, first + "\nx = 1 is 1\nprint('done')\n", 2)
+        c.stopped()
+        c.break_at(3)
+        assert c.go() == ("breakpoint", 3) and c.output.count("SyntaxWarning") == 1
+        assert c.value("any(it[2] is SyntaxWarning for it in __import__('warnings').filters)") == "False"
 
 
 @each_backend

@@ -167,6 +167,16 @@ def case_an_endless_evaluation_can_be_left(p):
     assert "interrupted" in c.take("request_seq", typed)["message"]
 
 
+def case_an_evaluation_that_blocks_holds_up_no_other(p):
+    c = stopped_in(p, "import threading\ngate = threading.Lock()\ngate.acquire()\nprint('done')\n", 4)
+    stuck = c.send("evaluate", expression="print('waiting') or gate.acquire()", context="watch")
+    c.prints("waiting")
+    assert "gate" in c.variables()
+    c.value("gate.release()", context="repl")
+    assert "interrupted" in c.take("request_seq", stuck)["message"]
+    c.finish("done")
+
+
 def case_completions(p):
     c = stopped_in(p, VALUES, 15)
 

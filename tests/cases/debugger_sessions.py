@@ -220,7 +220,7 @@ def case_a_forked_child_runs_free(p):
         import multiprocessing, os, warnings
         warnings.simplefilter("error")
         def work(n):
-            if os.getpid() != parent: breakpoint_free = n * 2
+            if os.getpid() != parent: breakpoint_free = breakpoint() or n * 2
             return breakpoint_free
         parent = os.getpid()
         with multiprocessing.get_context("fork").Pool(2) as pool:

@@ -59,7 +59,9 @@ pub fn set_in_file(py: Python, call: &mut Call) -> Outcome<Value> {
     let place = |it: &Breakpoint| Ok(it.at(call.editor.our_line(it.line.ok_or("Each breakpoint needs a `line`")?)));
     let wanted = breakpoints.unwrap_or_else(|| lines.iter().map(on_line).collect());
     let wanted = wanted.iter().map(place).collect::<Outcome<_>>()?;
-    Ok(listed(call, &breakpoints::set_in_file(py, &call.editor.our_path(&source)?, wanted)?))
+    let path = call.editor.our_path(&source)?;
+    call.editor.note_spelling(&path);
+    Ok(listed(call, &breakpoints::set_in_file(py, &path, wanted)?))
 }
 
 pub fn set_on_functions(py: Python, call: &mut Call) -> Outcome<Value> {

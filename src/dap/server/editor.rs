@@ -1,8 +1,9 @@
 //! The attached client, and how it writes paths and lines.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Mutex;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
@@ -13,6 +14,7 @@ use super::events::Reported;
 use crate::dap::capabilities::Client;
 use crate::dap::config::{Debugging, PathMapping};
 use crate::dap::wire::Peer;
+use crate::debug::files::real_path;
 use crate::debug::{Outcome, lock};
 
 const NOT_IN_URIS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'<').add(b'>').add(b'?');
@@ -55,6 +57,8 @@ pub struct Editor {
     first_line: u32,
     uses_uris: bool,
     mappings: Vec<PathMapping>,
+    /// By real path, how the client has written the files that it has set breakpoints in.
+    spellings: Mutex<BTreeMap<PathBuf, PathBuf>>,
     /// The files that the client cannot open by itself.
     references: Numbered<PathBuf>,
     pub goto_targets: Numbered<(PathBuf, u32)>,
@@ -99,6 +103,7 @@ impl Editor {
             first_line: abilities.lines_start_at1.unwrap_or(true).into(),
             uses_uris: abilities.path_format == "uri",
             mappings,
+            spellings: Mutex::default(),
             references: Numbered::new(),
             goto_targets: Numbered::new(),
             reported: Mutex::default(),
@@ -125,6 +130,21 @@ impl Editor {
         Ok(mappings.max_by_key(|(length, _)| *length).map_or(path.clone(), |(_, remote)| remote))
     }
 
+    pub fn note_spelling(&self, path: &Path) {
+        if path.is_absolute() {
+            lock(&self.spellings).insert(real_path(path), path.into());
+        }
+    }
+
+    /// The program may reach a file through a link or `..`, and an editor would take that for another file.
+    fn respell(&self, path: &Path) -> PathBuf {
+        let (spellings, climbs) = (lock(&self.spellings), path.components().any(|part| part == Component::ParentDir));
+        let may_be_known = spellings.keys().any(|real| real.file_name() == path.file_name());
+        let real = (path.is_absolute() && (climbs || may_be_known)).then(|| real_path(path));
+        let known = real.as_ref().and_then(|real| spellings.get(real).cloned());
+        known.or(real.filter(|_| climbs)).unwrap_or_else(|| path.into())
+    }
+
     fn mapped(&self, path: &Path) -> Option<String> {
         let mappings =
             self.mappings.iter().filter_map(|it| Some((it.remote_root.as_os_str().len(), it.to_local(path)?)));
@@ -132,6 +152,7 @@ impl Editor {
     }
 
     pub fn its_path(&self, path: &Path) -> String {
+        let path = &self.respell(path);
         let local = self.mapped(path).map_or_else(|| path.into(), PathBuf::from);
         match self.uses_uris && path.is_absolute() {
             true => format!("file://{}", percent_encode(local.as_os_str().as_bytes(), NOT_IN_URIS)),
@@ -141,6 +162,7 @@ impl Editor {
 
     /// A `Source`. One that the client has no file for gets a reference, by which it can ask for the text.
     pub fn source(&self, path: &Path) -> Value {
+        let path = &self.respell(path);
         let has_file =
             path.is_absolute() && path.to_str().is_some() && (self.mappings.is_empty() || self.mapped(path).is_some());
         json!({
