@@ -56,9 +56,10 @@ async function removeBreakpoints(): Promise<void> {
     await code.seeNo(".debug-breakpoints .breakpoint", /shop\.py|total/);
 }
 
-async function toggleBreakpoint(text: string): Promise<void> {
-    await code.clickLine(text);
-    await code.press("F9");
+/** Sets or removes the one line breakpoint, and waits until VS Code lists it so. */
+async function breakInLoop(isWanted: boolean): Promise<void> {
+    await code.toggleBreakpoint("total += price(count)");
+    await code[isWanted ? "see" : "seeNo"](".debug-breakpoints .breakpoint", "shop.py");
 }
 
 /** Continues, and waits for the next stop. */
@@ -71,8 +72,8 @@ async function continueTo(line: number, count: number): Promise<void> {
 const STEPS: Record<string, () => Promise<void>> = {
     async "F5 with no launch.json stops at a breakpoint"() {
         await code.open("shop.py");
-        await toggleBreakpoint("total += price(count)");
-        await code.see(".codicon-debug-breakpoint");
+        await code.command("View: Show Run and Debug");
+        await breakInLoop(true);
         await code.press("F5");
         await variable("count", "1");
         await continueTo(9, 2);
@@ -119,7 +120,7 @@ const STEPS: Record<string, () => Promise<void>> = {
     },
 
     async "an expression watchpoint and Break on Value Change work side by side"() {
-        await toggleBreakpoint("total += price(count)");
+        await breakInLoop(false);
         await code.command("Dapper: Add Expression Watchpoint");
         await code.answer("Stop when", "len(sold");
         await code.notified("SyntaxError");
@@ -149,7 +150,8 @@ const STEPS: Record<string, () => Promise<void>> = {
 
     async "with autoOnSave off, a save waits for the command"() {
         await configure("dapper.hotReload.autoOnSave", false);
-        await toggleBreakpoint("total += price(count)");
+        await code.command("View: Show Run and Debug");
+        await breakInLoop(true);
         await code.press("F5");
         await variable("count", "1");
         await code.retype("return count * 1000", "return count * 3");

@@ -12,9 +12,12 @@ export const ROOT = path.resolve(__dirname, "../..");
 const CODE_SERVER = path.join(ROOT, "e2e/code-server/node_modules/code-server/out/node/entry.js");
 /** Only a step that has failed comes near this. */
 const PATIENCE_MS = 180_000;
+/** How long typed text may take to show, before it is typed again. */
+const ECHO_MS = 10_000;
 
 const SETTINGS = {
     "breadcrumbs.enabled": false,
+    "debug.focusEditorOnBreak": false,
     "debug.internalConsoleOptions": "neverOpen",
     "debug.toolBarLocation": "docked",
     "editor.autoClosingBrackets": "never",
@@ -26,6 +29,8 @@ const SETTINGS = {
     "files.autoSave": "off",
     "remote.autoForwardPorts": false,
     "telemetry.telemetryLevel": "off",
+    // The terminal takes the focus at times of its own, and must not swallow these commands' keys.
+    "terminal.integrated.commandsToSkipShell": ["workbench.action.files.save", "dapper.hotReload"],
     // This keeps the terminal's text in the page.
     "terminal.integrated.gpuAcceleration": "off",
     "terminal.integrated.defaultProfile.linux": "sh",
@@ -155,17 +160,44 @@ export class Workbench {
         await this.see(".tab.active", name);
     }
 
-    /** Puts the cursor at the end of the line that has `text`. */
-    async clickLine(text: string): Promise<void> {
-        await this.find(".editor-instance .view-line", text).click();
-        await this.press("End");
+    /** The editor's line that is `text`, apart from its indentation. */
+    private line(text: string): Locator {
+        const pattern = text.replace(/[^\w ]/g, "\\$&").replaceAll(" ", "\\s");
+        return this.find(".editor-instance .view-line", new RegExp(`^\\s*${pattern}$`));
     }
 
-    /** Types over the line that has `text`, keeping its indentation. */
+    /** Clicks in the margin, which unlike F9 depends on neither the focus nor the cursor. */
+    async toggleBreakpoint(text: string): Promise<void> {
+        const line = await this.line(text).boundingBox();
+        const margin = await this.find(".editor-instance .glyph-margin").boundingBox();
+        if (!line || !margin) {
+            throw new Error(`The editor does not show \`${text}\``);
+        }
+        await this.page.mouse.click(margin.x + margin.width / 2, line.y + line.height / 2);
+    }
+
+    /**
+     * Types over a line of a saved file, keeping its indentation. A stop or a reload moves the cursor
+     * a little later, and nothing shows when, so the edit is checked and made again if it went astray.
+     */
     async retype(text: string, replacement: string): Promise<void> {
-        await this.clickLine(text);
-        await this.press("Shift+Home");
-        await this.page.keyboard.insertText(replacement);
+        for (let attempt = 1; ; attempt++) {
+            await this.line(text).click();
+            await this.press("End");
+            await this.press("Shift+Home");
+            await this.page.keyboard.insertText(replacement);
+            try {
+                await this.line(text).waitFor({ state: "hidden", timeout: ECHO_MS });
+                await this.line(replacement).waitFor({ timeout: ECHO_MS });
+                break;
+            } catch (error) {
+                if (attempt === 5) {
+                    throw error;
+                }
+                await this.command("File: Revert File");
+                await this.seeNo(".tab.active.dirty");
+            }
+        }
         await this.see(".tab.active.dirty");
     }
 
