@@ -79,6 +79,11 @@ impl Batches {
         }
     }
 
+    /// Whether another save comes within `limit`. `next` will return it.
+    pub fn has_more(&mut self, limit: Duration, matters: impl Fn(&Path) -> bool) -> bool {
+        self.gather(limit, matters)
+    }
+
     fn pause(&self) -> Duration {
         match self.pending.len() {
             0 => IDLE,

@@ -5,6 +5,7 @@
 mod batch;
 mod bytecode;
 pub mod command;
+mod overlap;
 pub mod restart;
 mod saves;
 mod settings;

@@ -7,12 +7,13 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use super::batch::{Batch, Batches, Settled};
+use super::overlap::{self, Names};
 use super::restart::Message;
 use super::terminal::Terminal;
 use super::watch::{Stamp, Watcher};
@@ -21,14 +22,26 @@ use crate::reload::report::Warning;
 use crate::reload::{self, Error, Options, Report, loaded};
 
 /// A slow worker may be this many saves behind.
-const CLAIMS_KEPT: usize = 3;
+const CLAIMS_KEPT: usize = 4;
+/// How long a save that takes a name away waits for the saves of the files that use it.
+const PATIENCE_WITH_RENAMES: Duration = Duration::from_millis(250);
+
+type Texts = BTreeMap<PathBuf, Arc<[u8]>>;
+
+/// Texts that go in together or not at all.
+#[derive(Default)]
+struct Group {
+    texts: Texts,
+    /// Why they did not go in at the last try.
+    fault: Option<String>,
+}
 
 struct Saves {
     session: &'static Session,
     terminal: Terminal,
     watcher: Arc<Watcher>,
-    /// The texts of a reload that failed. They go in with the next save, which may be the missing half of the edit.
-    waiting: BTreeMap<PathBuf, Arc<[u8]>>,
+    /// The reloads that failed. Each is tried again at the next save, which may be the missing half of the edit.
+    waiting: Vec<Group>,
     /// When the newest file of the batch was saved, which is the same for every process.
     last_save: Option<SystemTime>,
     claims: Vec<UnixDatagram>,
@@ -39,15 +52,22 @@ pub fn apply_for_ever(session: &'static Session, watcher: Arc<Watcher>) {
     let (waiting, last_save, claims) = Default::default();
     let mut saves = Saves { session, terminal: session.terminal(), watcher, waiting, last_save, claims };
     let mut knows_of_polling = false;
+    let matters = |file: &Path| !session.ignored.has(file);
+    let mut early = Batch::new();
     loop {
-        match batches.next(|file| !session.ignored.has(file)) {
-            Settled::Batch(batch) => {
-                if catch_unwind(AssertUnwindSafe(|| saves.apply(batch))).is_err() {
-                    let message = "an internal error stopped the reload, so the save may not be in effect";
-                    saves.warn(message.into(), "restart the program, and report the message above", true);
+        match batches.next(matters) {
+            Settled::Batch(mut batch) => {
+                let is_first = early.is_empty();
+                early.append(&mut batch);
+                if is_first && is_half_a_rename(&early) && batches.has_more(PATIENCE_WITH_RENAMES, matters) {
+                    continue;
                 }
+                saves.apply_or_warn(std::mem::take(&mut early));
             }
             Settled::Busy(file) => {
+                if !early.is_empty() {
+                    saves.apply_or_warn(std::mem::take(&mut early));
+                }
                 let message = format!("{} is still open for writing", saves.terminal.path(&file));
                 saves.warn(message, "it will be applied once the program that is writing it has closed it", false);
             }
@@ -57,6 +77,43 @@ pub fn apply_for_ever(session: &'static Session, watcher: Arc<Watcher>) {
             }
             Settled::Polling(_) => {}
         }
+    }
+}
+
+/// The texts that the modules of `file` have now.
+fn in_effect(file: &Path) -> Vec<Arc<loaded::Version>> {
+    loaded::all().iter().filter(|it| it.path == file).map(|it| it.version()).collect()
+}
+
+fn differs(file: &Path, text: &[u8]) -> bool {
+    in_effect(file).iter().any(|it| *it.bytes != *text)
+}
+
+fn is_half_a_rename(batch: &Batch) -> bool {
+    let [(file, Some(text))] = batch.iter().collect::<Vec<_>>()[..] else { return false };
+    // The records are locked only with the GIL.
+    let loses_a_name = || in_effect(file).iter().any(|it| overlap::loses_a_name(&it.bytes, text));
+    Python::try_attach(|_| loaded::all().len() > 1 && loses_a_name()).unwrap_or(false)
+}
+
+impl Group {
+    fn names(&self) -> Names {
+        let mut names = Names::default();
+        for (file, text) in &self.texts {
+            in_effect(file).iter().for_each(|version| names.add_edit(&version.bytes, text));
+        }
+        names
+    }
+
+    /// A file that was saved while it was being imported may not have the text that the engine has on record.
+    fn drop_unchanged(&mut self) {
+        self.texts.retain(|file, text| differs(file, text) || in_effect(file).iter().any(|it| it.is_doubtful));
+    }
+
+    /// The files to name to the user.
+    fn files(&self) -> Vec<PathBuf> {
+        let edited: Vec<_> = self.texts.iter().filter(|(file, text)| differs(file, text)).map(|it| it.0).collect();
+        (if edited.is_empty() { self.texts.keys().collect() } else { edited }).into_iter().cloned().collect()
     }
 }
 
@@ -71,6 +128,13 @@ fn with_signals<'py, T>(py: Python<'py>, work: impl FnOnce() -> T) -> T {
 }
 
 impl Saves {
+    fn apply_or_warn(&mut self, batch: Batch) {
+        if catch_unwind(AssertUnwindSafe(|| self.apply(batch))).is_err() {
+            let message = "an internal error stopped the reload, so the save may not be in effect";
+            self.warn(message.into(), "restart the program, and report the message above", true);
+        }
+    }
+
     fn apply(&mut self, batch: Batch) {
         // A file that is gone has no time, but its folder has.
         let time = |file: &PathBuf| file.ancestors().find_map(Stamp::of).map(|stamp| stamp.changed);
@@ -81,11 +145,14 @@ impl Saves {
         Python::try_attach(|py| {
             let prefix = py.import("sys").and_then(|sys| sys.getattr("pycache_prefix")?.extract::<PathBuf>()).ok();
             let records = loaded::all();
+            // What was saved with a file before stays with it.
+            let former = self.waiting.extract_if(.., |it| it.texts.keys().any(|file| batch.contains_key(file)));
+            let mut saved = Group { texts: former.flat_map(|it| it.texts).collect(), fault: None };
             for (file, text) in batch {
                 bytecode::discard_stale(&file, prefix.as_deref());
-                self.waiting.remove(&file);
+                saved.texts.remove(&file);
                 match text {
-                    Some(text) if records.iter().any(|it| it.path == file) => drop(self.waiting.insert(file, text)),
+                    Some(text) if records.iter().any(|it| it.path == file) => drop(saved.texts.insert(file, text)),
                     None if records.iter().any(|it| it.path == file && it.globals(py).is_some()) => self.gone(&file),
                     _ if !super::watch::is_source(&file) && self.session.named_files().any(|it| *it == file) => {
                         let message = format!("{} has changed, and is not a module", self.terminal.path(&file));
@@ -94,21 +161,57 @@ impl Saves {
                     _ => {}
                 }
             }
-            let versions = |file: &PathBuf| -> Vec<_> {
-                records.iter().filter(|it| it.path == *file).map(|it| it.version()).collect()
-            };
-            let differs = |file: &PathBuf, text: &Arc<[u8]>| versions(file).iter().any(|it| it.bytes != *text);
-            // A file that was saved while it was being imported may not have the text that the engine has on record.
-            self.waiting.retain(|file, text| differs(file, text) || versions(file).iter().any(|it| it.is_doubtful));
-            let mut files: Vec<_> = self.waiting.keys().cloned().collect();
-            if files.iter().any(|file| differs(file, &self.waiting[file])) {
-                files.retain(|file| differs(file, &self.waiting[file]));
-            }
-            if !self.waiting.is_empty() {
-                self.reload(py, &files);
-            }
+            self.apply_groups(py, saved);
             self.watcher.follow_new_folders(!self.waiting.is_empty());
         });
+    }
+
+    /// A save goes in alone unless it has something to do with a reload that failed.
+    fn apply_groups(&mut self, py: Python, mut saved: Group) {
+        saved.drop_unchanged();
+        let (mut others, mut ties) = (Vec::new(), Vec::new());
+        let (names, files) = (if self.waiting.is_empty() { Names::default() } else { saved.names() }, saved.files());
+        for mut group in std::mem::take(&mut self.waiting) {
+            group.drop_unchanged();
+            match names.shared_with(&group.names()) {
+                Some(name) => {
+                    ties.push((group.files(), name.to_owned()));
+                    saved.texts.append(&mut group.texts);
+                }
+                None => others.push(group),
+            }
+        }
+        if let Err(error) = self.reload(py, &saved.texts) {
+            // Each may lack what the other has, under a name that the texts do not show.
+            let all = others.iter().chain([&saved]).flat_map(|it| it.texts.clone()).collect();
+            if !others.is_empty() && self.reload(py, &all).is_ok() {
+                return;
+            }
+            let is_elsewhere = error.place.as_ref().is_some_and(|it| !files.contains(&it.path));
+            self.failed(py, saved, &error);
+            for (held, name) in ties.iter().filter(|_| is_elsewhere) {
+                let [files, held] = [&files, held].map(|it| self.terminal.paths(it));
+                self.say_of_waiting(&format!("{files} waits for {held}, since both edits are about `{name}`"));
+            }
+            return self.waiting.append(&mut others);
+        }
+        for group in others {
+            match self.reload(py, &group.texts) {
+                Ok(()) => {}
+                Err(error) if group.fault.as_ref() != Some(&error.message) => self.failed(py, group, &error),
+                Err(error) => {
+                    let files = self.terminal.paths(&group.files());
+                    self.say_of_waiting(&format!("the save of {files} is still not applied: {}", error.message));
+                    self.waiting.push(group);
+                }
+            }
+        }
+    }
+
+    fn say_of_waiting(&mut self, text: &str) {
+        if self.is_first_to_say(text) {
+            self.terminal.note("waiting", text);
+        }
     }
 
     fn gone(&mut self, file: &Path) {
@@ -120,11 +223,15 @@ impl Saves {
         }
     }
 
-    fn reload(&mut self, py: Python, files: &[PathBuf]) {
+    fn reload(&mut self, py: Python, texts: &Texts) -> Result<(), Error> {
+        if texts.is_empty() {
+            return Ok(());
+        }
+        let files = Group { texts: texts.clone(), fault: None }.files();
         // The new code may import a file that the finders have not seen.
         let _ = py.import("importlib").and_then(|it| it.call_method0("invalidate_caches"));
         let options = Options { update_frames: !self.session.family.settings.no_frame_update, ..Options::default() };
-        let texts: Vec<_> = self.waiting.clone().into_iter().collect();
+        let texts: Vec<_> = texts.clone().into_iter().collect();
         let records = loaded::all();
         let is_ended = |(file, text): &&(PathBuf, Arc<[u8]>)| {
             records
@@ -133,14 +240,12 @@ impl Saves {
                 .all(|it| it.version().bytes != *text && it.globals(py).is_none())
         };
         let ended: Vec<_> = texts.iter().filter(is_ended).map(|(file, _)| file.clone()).collect();
-        match with_signals(py, || reload::reload_texts(py, &texts, &options)) {
-            Ok(report) => self.succeeded(files, &ended, &report),
-            Err(error) => self.failed(py, files, &error),
-        }
+        let report = with_signals(py, || reload::reload_texts(py, &texts, &options))?;
+        self.succeeded(&files, &ended, &report);
+        Ok(())
     }
 
     fn succeeded(&mut self, files: &[PathBuf], ended: &[PathBuf], report: &Report) {
-        self.waiting.clear();
         if report.modules.is_empty() {
             // Such as a configuration file that a server has read with `exec`.
             for file in files.iter().filter(|file| ended.contains(file)) {
@@ -155,20 +260,21 @@ impl Saves {
         self.restart_if(report.warnings.iter().any(|it| it.needs_restart));
     }
 
-    fn failed(&mut self, py: Python, files: &[PathBuf], error: &Error) {
+    fn failed(&mut self, py: Python, group: Group, error: &Error) {
         let source = error.place.as_ref().and_then(|place| {
             // The fault may be in a module that could not be imported, and so was never loaded.
             if loaded::is_own_file(&place.path) {
                 self.session.watch(py, &place.path);
             }
             let text =
-                self.waiting.get(&place.path).cloned().or_else(|| Some(std::fs::read(&place.path).ok()?.into()))?;
+                group.texts.get(&place.path).cloned().or_else(|| Some(std::fs::read(&place.path).ok()?.into()))?;
             Some(String::from_utf8_lossy(&text).lines().nth((place.line as usize).checked_sub(1)?)?.to_owned())
         });
         if self.is_first_to_say(&error.message) {
             let traceback = error.cause.as_ref().and_then(|cause| cause.traceback(py)?.format().ok());
-            self.terminal.failed(files, error, source.as_deref(), &traceback.unwrap_or_default());
+            self.terminal.failed(&group.files(), error, source.as_deref(), &traceback.unwrap_or_default());
         }
+        self.waiting.push(Group { fault: Some(error.message.clone()), ..group });
         self.restart_if(error.needs_restart);
     }
 

@@ -40,6 +40,10 @@ impl Terminal {
         file.strip_prefix(&self.root).unwrap_or(file).display().to_string()
     }
 
+    pub fn paths(&self, files: &[PathBuf]) -> String {
+        shortened(files.iter().map(|file| self.path(file)).collect())
+    }
+
     /// News of the dev loop itself. `event` names it in JSON.
     pub fn note(&self, event: &str, text: &str) {
         let shown = if self.settings.quiet { String::new() } else { format!("{} {text}\n", self.label(CYAN, "note:")) };
@@ -57,7 +61,7 @@ impl Terminal {
     pub fn reloaded(&self, files: &[PathBuf], report: &Report) {
         let mut text = String::new();
         if !self.settings.quiet {
-            let names = shortened(files.iter().map(|file| self.path(file)).collect());
+            let names = self.paths(files);
             let time = self.paint(DIM, &format!("({:.1} ms)", report.duration_ms));
             let _ = writeln!(text, "{} {names}: {} {time}", self.label(GREEN, "reloaded"), summary(report));
         }
@@ -86,8 +90,7 @@ impl Terminal {
             let _ = writeln!(text, "{gutter} {}", printable.take(MOST_COLUMNS).collect::<String>().trim_end());
         }
         if files.len() > 1 {
-            let names = shortened(files.iter().map(|file| self.path(file)).collect());
-            let _ = writeln!(text, "  these files will go in together: {names}");
+            let _ = writeln!(text, "  these files will go in together: {}", self.paths(files));
         }
         if self.settings.verbose {
             text.extend(traceback.lines().map(|line| format!("  {line}\n")));

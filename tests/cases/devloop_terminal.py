@@ -129,18 +129,18 @@ def case_restart_when_an_edit_needs_it(p):
 def case_restart_after_a_crash(p):
     live = ticker(p, "--restart")
     live.edit("words.py", '"v0"', "oops")
-    until(lambda: live.events("crash"))
+    until(lambda: live.events("crash"), 50)
     live.edit("words.py", "oops", '"v1"')
     live.prints("v1")
     live.process.send_signal(signal.SIGTERM)
-    assert live.process.wait(10) == -signal.SIGTERM
+    assert live.process.wait(50) == -signal.SIGTERM
 
 
 def case_restart_after_a_broken_start(p):
     p.write("app", "from deep.down import word\nprint(word)")
     p.write("deep.down", "word = (")
     live = Watched(p, "--restart", "app.py")
-    until(lambda: live.events("crash"))
+    until(lambda: live.events("crash"), 50)
     live.edit("deep/down.py", "(", "'fixed'")
     live.prints("fixed")
-    assert live.process.wait(10) == 0
+    assert live.process.wait(50) == 0

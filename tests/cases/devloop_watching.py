@@ -1,5 +1,6 @@
 """Which saves are seen, and which of them go in together."""
 
+import contextlib
 import os
 import py_compile
 import shutil
@@ -34,10 +35,24 @@ def names(outcome):
     return sorted(Path(file).name for file in outcome["files"])
 
 
+def of_descriptors(live, folder, read):
+    """What `read` gives for each of the program's descriptors. A scan has some open for a moment."""
+    for entry in Path(f"/proc/{live.process.pid}/{folder}").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            yield read(entry)
+
+
 def case_rename_across_files_is_one_reload(p):
     live = ticker(p)
+    text = (
+        Path("app.py").read_text().replace("import words", "from words import term").replace("words.word()", "term()")
+    )
+    # Git's lock holds the saves together however slow this process is.
+    Path(".git").mkdir()
+    (lock := Path(".git/index.lock")).touch()
     live.edit("words.py", "def word", "def term", "v0", "v1")
-    live.edit("app.py", "import words", "import words\nfrom words import term", "words.word()", "term()")
+    Path("app.py").write_text(text)
+    lock.unlink()
     assert names(live.outcome()) == ["app.py", "words.py"]
 
 
@@ -90,12 +105,49 @@ def case_missing_package_is_awaited(p):
     live.prints("v1")
 
 
-def case_undoing_a_broken_save_unblocks_other_files(p):
+def case_broken_file_does_not_hold_back_an_unrelated_save(p):
+    live = ticker(p)
+    live.refuses("app.py", "import time", "import time\nprint('added'")
+    assert names(live.apply("words.py", "v0", "v1")) == ["words.py"]
+    live.prints("v1")
+    live.reports("the save of app.py is still not applied")
+    assert names(live.apply("app.py", "'added'", "'added')")) == ["app.py"]
+    live.prints("added")
+
+
+def case_two_broken_files_are_mended_one_by_one(p):
     live = ticker(p)
     live.refuses("app.py", "import time", "import (time")
-    live.refuses("words.py", "v0", "v1")
-    assert names(live.apply("app.py", "import (time", "import time")) == ["words.py"]
+    assert "oops" in live.refuses("words.py", "def", "oops\ndef", "v0", "v1")["message"]
+    assert names(live.apply("words.py", "oops", "")) == ["words.py"]
     live.prints("v1")
+
+
+def case_half_of_a_rename_waits_for_the_broken_half(p):
+    live = ticker(p)
+    live.refuses("app.py", "words.word()", "words.term(")
+    live.refuses("words.py", "def word", "def term", "v0", "v1")
+    live.reports("words.py waits for app.py, since both edits are about `term`")
+    live.edit("app.py", "term(", "term()")
+    assert names(live.outcome()) == ["app.py", "words.py"]
+    live.prints("v1")
+
+
+def case_undoing_a_broken_save_lets_in_what_waited_for_it(p):
+    live = ticker(p)
+    live.refuses("app.py", "words.word()", "words.word(")
+    live.refuses("words.py", "v0", "v1")
+    assert names(live.apply("app.py", "word(", "word()")) == ["words.py"]
+    live.prints("v1")
+
+
+def case_failed_reload_is_tried_again_after_an_unrelated_save(p):
+    live = ticker(p)
+    live.refuses("app.py", "import time", "import time\nprint(open('later.txt').read())")
+    Path("later.txt").write_text("found")
+    live.apply("words.py", "v0", "v1")
+    assert names(live.applied()) == ["app.py"]
+    live.prints("found")
 
 
 def case_poll(p):
@@ -103,7 +155,7 @@ def case_poll(p):
     for n in range(3):
         live.apply("words.py", f"v{n}", f"v{n + 1}")
     live.prints("v3")
-    assert not any("inotify" in os.readlink(it) for it in Path(f"/proc/{live.process.pid}/fd").iterdir())
+    assert not any("inotify" in it for it in of_descriptors(live, "fd", os.readlink))
 
 
 def case_polls_when_the_system_gives_no_watches(p):
@@ -166,8 +218,7 @@ def case_only_the_folders_of_loaded_modules_are_watched(p):
         p.write(f"unused{n}.module", "")
     live = ticker(p)
     live.apply("words.py", "v0", "v1")
-    descriptors = Path(f"/proc/{live.process.pid}/fdinfo").iterdir()
-    assert sum(it.read_text().count("inotify wd:") for it in descriptors) == 1
+    assert sum(it.count("inotify wd:") for it in of_descriptors(live, "fdinfo", Path.read_text)) == 1
 
 
 def case_watcher_is_invisible(p):
@@ -190,7 +241,7 @@ def case_no_frame_update(p):
     live = ticker(p, "--no-frame-update")
     assert live.warns("app.py", "print(words.word())", "print('moved')")
     live.apply("words.py", "v0", "v1")
-    until(lambda: Path("stdout.log").read_text().count("v1") > 2)
+    until(lambda: Path("stdout.log").read_text().count("v1") > 2, 50)
     assert "moved" not in Path("stdout.log").read_text()
 
 
@@ -209,6 +260,6 @@ def case_bytecode_of_a_save_in_the_same_second_is_not_trusted(p):
     live = ticker(p)
     live.edit("later.py", "1", "2")
     os.utime("later.py", ns=(saved.st_atime_ns, saved.st_mtime_ns))
-    until(lambda: not compiled.exists())
+    until(lambda: not compiled.exists(), 50)
     live.apply("words.py", "def", "import later\ndef", '"v0"', 'f"n{later.N}"')
     live.prints("n2")

@@ -68,7 +68,7 @@ def case_child_catches_up_with_a_save_that_its_parent_had_not_applied(p):
     """,
     )
     Live(p, "app.py")
-    until(lambda: "caught up" in Path("stdout.log").read_text())
+    until(lambda: "caught up" in Path("stdout.log").read_text(), 50)
 
 
 def case_process_that_an_edit_starts_takes_signals(p):

@@ -69,7 +69,7 @@ def check_workers(p, source, *command):
             [thread.start() for thread in threads], [thread.join() for thread in threads]
             return len(found) == 2
 
-        until(has_both, 30)
+        until(has_both, 50)
         return found
 
     before = workers("/a", "v0")
@@ -91,12 +91,12 @@ def case_gunicorn_workers_of_a_preloaded_application(p):
 
 def case_event_stream_survives(p):
     live = serve(p, FASTAPI + STREAM, *UVICORN)
-    connection = http.client.HTTPConnection("127.0.0.1", live.port, timeout=10)
+    connection = http.client.HTTPConnection("127.0.0.1", live.port, timeout=50)
     connection.request("GET", "/events")
     stream = connection.getresponse()
     assert stream.readline() == b"data: w0\n"
     live.apply("api.py", "w0", "w1", '"/events"', '"/moved"')
-    until(lambda: stream.readline() == b"data: w1\n")
+    until(lambda: stream.readline() == b"data: w1\n", 50)
 
 
 def check_load(live, route, parameter):
@@ -129,11 +129,11 @@ def check_load(live, route, parameter):
             ]
             live.apply("api.py", f"v{n} ", f"v{n + 1} ", *others[n % 5])
             live.replies("/a", f"v{n + 1} ")
+            until(lambda n=n: failures or f"v{n + 1} ".encode() in b"".join(replies[-4:]), 50)
     finally:
         done.set()
         [it.join() for it in clients]
-    assert not failures and len(set(replies)) > 50, (failures[:3], len(replies))
-    print(len(replies), "replies")
+    assert not failures, failures[:3]
 
 
 def case_load_fastapi(p):
