@@ -109,11 +109,24 @@ impl<'py> Adapters<'py> {
     }
 }
 
-impl Transaction<'_> {
+impl<'py> Transaction<'py> {
     /// Warns that what the statement at `former` did is not undone, unless an adapter goes on to undo it.
     pub fn warn_of_trace(&mut self, former: Place, place: Place, message: String, hint: &str) {
         let warning = Warning { place: Some(place), message, hint: hint.into(), needs_restart: false };
         self.adapters.traces.push((former, warning));
+    }
+
+    /// A class's statement has run again, or the module with this namespace has been visited. The statements
+    /// that are still to come follow the attributes that adapters compute from it.
+    pub fn derive(&mut self, source: &Obj<'py>, place: Place) -> Result<(), Error> {
+        let source = self.pairs.current(source);
+        for adapter in &self.adapters.all {
+            let changed = call(adapter, "derive", (&source,))
+                .and_then(|it| it.map_or(Ok(None), |it| it.extract::<Option<Vec<(Obj, String)>>>()))
+                .map_err(|cause| refusal(self.py, Some(place.clone()), cause))?;
+            changed.iter().flatten().for_each(|(owner, name)| self.changes.value(owner, name));
+        }
+        Ok(())
     }
 
     pub fn finish_adapters(&mut self) -> Result<(), Error> {

@@ -20,7 +20,7 @@ VIEWS = """
     def item(request): return HttpResponse(Item(name="pen").label())
     def sell(request): return HttpResponse(f"heard {[reply for _, reply in sold.send(None)]}")
     def listed(request):
-        return HttpResponse(f"{admin.site.get_model_admin(Item).list_display} {reverse('admin:shop_item_add')}")
+        return HttpResponse(f"{admin.site._registry[Item].list_display} {reverse('admin:shop_item_add')}")
 """
 URLS = """
     from django.urls import path
@@ -48,9 +48,12 @@ MODELS = """
 """
 
 
-def serve(p):
+def serve(p, **more):
+    """Each of `more` is added to the end of that module of the application."""
     subprocess.run([sys.executable, "-m", "django", "startproject", "site1", "."], check=True)
     for name, source in dict(__init__="", views=VIEWS, urls=URLS, forms=FORMS, models=MODELS).items():
+        p.write(f"shop.{name}", source + more.pop(name, ""))
+    for name, source in more.items():
         p.write(f"shop.{name}", source)
     p.write("shop.admin", "from django.contrib import admin\nfrom .models import Item\n# more\n")
     Path("shop/templates").mkdir()
@@ -191,3 +194,94 @@ def case_rest_framework_routers(p):
         live.replies(path, reply)
     live.apply("api.py", "def top", "def best")
     live.replies("/memos/best.json", '"top"')
+
+
+def case_receiver_follows_the_statements_that_connect_it(p):
+    live = serve(p, models="    def other(**details): return 7\n    sold.connect(other)\n")
+    live.apply("shop/models.py", "other(**", "other(n=0, **")
+    live.replies("/shop/sell", "heard [1, 7]")
+    live.apply("shop/models.py", "@receiver(sold)\n", "")
+    live.replies("/shop/sell", "heard [7]")
+    live.apply("shop/models.py", "connect(other)", "connect(hear)")
+    live.replies("/shop/sell", "heard [1]")
+
+
+def case_view_class_follows_settings_and_changes_its_kind(p):
+    views = """
+    from django.conf import settings
+    from django.utils.decorators import method_decorator
+    from django.views import View
+    from django.views.decorators.csrf import csrf_exempt
+    class Page(View):
+        word = settings.GREETING
+        def post(self, request): return HttpResponse(self.word)
+    """
+    live = serve(p, views=views, urls='    urlpatterns += [path("p", views.Page.as_view())]\n')
+    live.replies("/shop/p", "403", "{}")
+    live.apply("shop/views.py", "class Page", '@method_decorator(csrf_exempt, name="dispatch")\nclass Page')
+    live.apply("site1/settings.py", "hello", "howdy")
+    live.replies("/shop/p", "200 howdy", "{}")
+    live.apply("shop/views.py", "def post", "async def post")
+    live.replies("/shop/p", "200 howdy", "{}")
+
+
+def case_converter(p):
+    urls = """
+    from django.urls import converters, register_converter
+    class Code(converters.StringConverter):
+        regex = "[a-z]+"
+    register_converter(Code, "code")
+    urlpatterns += [path("c/<code:code>", lambda request, code: views.HttpResponse(code))]
+    """
+    live = serve(p, urls=urls)
+    live.replies("/shop/c/x", "200 x")
+    live.apply("shop/urls.py", "a-z", "0-9")
+    live.replies("/shop/c/1", "200 1")
+    live.replies("/shop/c/x", "404")
+
+
+def case_middleware_and_its_hooks(p):
+    stamp = """
+    from django.http import HttpResponse
+    class Stamp:
+        def __init__(self, inner): self.inner = inner
+        def __call__(self, request): return HttpResponse(b"stamp " + self.inner(request).content)
+    """
+    live = serve(p, stamp=stamp)
+    live.refuses("site1/settings.py", "GREETING", 'MIDDLEWARE += ["shop.stamp.Stomp"]\nGREETING')
+    live.replies("/shop/a", "200 one")
+    live.apply("site1/settings.py", "Stomp", "Stamp")
+    live.replies("/shop/a", "stamp one")
+    live.apply(
+        "shop/stamp.py", "    def __call", '    def process_view(*_): return HttpResponse("hook")\n    def __call'
+    )
+    live.replies("/shop/a", "stamp hook")
+
+
+def case_query_set_method_reaches_its_manager(p):
+    models = """
+    class Things(models.QuerySet):
+        pass
+    class Thing(models.Model):
+        objects = Things.as_manager()
+    """
+    views = "    from .models import Thing\n    def top(request): return HttpResponse(Thing.objects.top())\n"
+    live = serve(p, models=models, views=views, urls='    urlpatterns += [path("top", views.top)]\n')
+    live.apply("shop/models.py", "pass", 'def top(self): return "the top"')
+    live.replies("/shop/top", "200 the top")
+
+
+def case_admin_gains_urls(p):
+    live = serve(p)
+    live.apply("shop/admin.py", "# more", "@admin.register(Item)\nclass Items(admin.ModelAdmin):\n    pass")
+    urls = "def get_urls(self):\n        from .urls import path, views\n        return [path('x', views.a)]"
+    live.apply("shop/admin.py", "pass", urls)
+    live.replies("/admin/shop/item/x", "200 one")
+    live.apply("shop/admin.py", "'x'", "'y'")
+    live.replies("/admin/shop/item/y", "200 one")
+
+
+def case_edited_ready_needs_a_restart(p):
+    apps = "from django.apps import AppConfig\nclass Shop(AppConfig):\n    name = 'shop'\n    def ready(self): pass\n"
+    warning = serve(p, apps=apps).warns("shop/apps.py", "pass", "print('ready')")
+    assert warning["needs_restart"] and "`Shop.ready`" in warning["message"], warning

@@ -277,3 +277,73 @@ def case_helper_of_a_factory(p):
     live.replies("/x", "404")
     live.apply("extra.py", '"ex")\n', '"ex")\n    app.add_url_rule("/z", "z", lambda: "zed")\n')
     live.replies("/z", "200 zed")
+
+
+def case_view_class_attributes_and_converter(p):
+    more = """
+    from flask.views import View
+    from werkzeug.routing import BaseConverter
+    def loud(view): return lambda **kw: view(**kw).upper()
+    class Code(BaseConverter):
+        regex = "[a-z]+"
+    app.url_map.converters["code"] = Code
+    class Page(View):
+        methods = ["GET"]
+        decorators = []
+        def dispatch_request(self, code="none"): return "page " + code
+    page = Page.as_view("p")
+    app.add_url_rule("/p", view_func=page)
+    app.add_url_rule("/p/<code:code>", view_func=page)
+    """
+    live = serve(p, APP + more)
+    live.apply("app.py", '["GET"]', '["GET", "POST"]')
+    live.replies("/p", "200 page", "{}")
+    live.apply("app.py", "decorators = []", "decorators = [loud]")
+    live.replies("/p/x", "PAGE X")
+    live.apply("app.py", "a-z", "0-9")
+    live.replies("/p/1", "PAGE 1")
+    live.replies("/p/x", "404")
+
+
+def case_removed_filters_go(p):
+    more = """
+    import shop
+    app.register_blueprint(shop.pages)
+    @app.template_filter()
+    def title(text): return "own"
+    @app.get("/t")
+    def t(): return f"{app.jinja_env.filters['title']('x')} {'shout' in app.jinja_env.filters}"
+    """
+    live = serve(p, APP + more)
+    live.apply("shop.py", "# more", "@pages.app_template_filter()\ndef shout(text): return text")
+    live.replies("/t", "own True")
+    live.apply("shop.py", "def shout", "def yell")
+    live.apply("app.py", "@app.template_filter()", "")
+    live.replies("/t", "X False")
+
+
+def case_statement_removed_from_a_factory_says_so(p):
+    live = serve(p, FACTORY.replace("# more", 'app.config["N"] = 1'))
+    live.apply("app.py", '"] = 1', '"] = 2')
+    assert "app.config['N']" in live.warns("app.py", 'app.config["N"] = 2', "")["message"]
+
+
+def case_wtforms_fields(p):
+    more = """
+    from wtforms import Form, StringField, validators
+    class Named(Form):
+        first = StringField()
+        last = StringField(validators=[validators.Length(min=2)])
+    class Person(Named):
+        city = StringField()
+    @app.get("/f")
+    def f():
+        (form := Person()).validate()
+        return f"{[it.name for it in form]} {form.errors}"
+    """
+    live = serve(p, APP + more)
+    live.replies("/f", "at least 2")
+    live.apply("app.py", "    last =", "    middle = StringField()\n    last =")
+    live.replies("/f", "['first', 'middle', 'last', 'city']")
+    live.apply("app.py", "min=2", "min=3")
+    live.replies("/f", "at least 3")

@@ -1,5 +1,7 @@
 """Pydantic's and SQLAlchemy's models, through `hot.reload`."""
 
+import os
+
 from project import raises
 
 LINES = """
@@ -195,3 +197,69 @@ def case_sqlmodel_fields_are_columns(p):
         p.edit(heroes, new, old)
     assert not p.edit(heroes, '(self): return "v0"', '(self, v="v1"): return v', "= 1", "= 2").warnings
     assert (heroes.Hero(name="n", id=1).label(), heroes.Public(name="n").rank) == ("v1", 2)
+
+
+SETTINGS = """
+    from pydantic import BaseModel
+    from pydantic_settings import BaseSettings
+    class Pool(BaseModel):
+        size: int = 1
+    class Settings(BaseSettings):
+        name: str = "shop"
+        pool: Pool = Pool()
+    settings = Settings()
+    TITLE = settings.name + "!"
+"""
+
+
+def case_pydantic_settings_reach_the_statements_that_read_them(p):
+    config = p.load("config", SETTINGS)
+    user = p.load("user", "from config import settings\ndef size(n=settings.pool.size): return n\nN = settings.name")
+    held = config.settings
+    assert not p.edit(config, '"shop"', '"mall"').warnings
+    assert (config.TITLE, user.N, config.settings is held) == ("mall!", "mall", True)
+    p.edit(config, "= 1", "= 2")
+    assert user.size() == 2
+
+
+def case_pydantic_new_setting_is_read_from_the_environment(p):
+    config = p.load("config", SETTINGS)
+    os.environ.update(SHOP_KEY="secret", SHOP_PORT="8")
+    assert not p.edit(config, "    name:", "    shop_key: str\n    shop_port: int = 7\n    name:").warnings
+    assert (config.settings.shop_key, config.settings.shop_port) == ("secret", 8)
+
+
+def case_pydantic_annotated_alias_follows(p):
+    names = p.load(
+        "names",
+        """
+        from typing import Annotated
+        from pydantic import BaseModel, Field
+        LONGEST = 1
+        Name = Annotated[str, Field(max_length=LONGEST)]
+        class Person(BaseModel):
+            name: Name
+        """,
+    )
+    assert not p.edit(names, "= 1", "= 3").warnings
+    assert names.Person(name="ann").name == "ann"
+
+
+def case_sqlalchemy_listener_follows_its_decorator(p):
+    listener = """
+    from sqlalchemy import event
+    @event.listens_for(User, "before_insert")
+    def stamp(mapper, connection, user): user.name = f"{user.name}!"
+    def added():
+        session.add(user := User(name="n"))
+        session.flush()
+        return user.name
+    """
+    tables = p.load("tables", TABLES + listener)
+    for old, new, name in [
+        ("user):", "user, unused=0):", "n!"),
+        ("before_insert", "before_update", "n"),
+        ("before_update", "before_insert", "n!"),
+        ("@event", "# event", "n"),
+    ]:
+        assert not p.edit(tables, old, new).warnings and tables.added() == name, new

@@ -1,6 +1,8 @@
 """What the built-in adapters share: one place in `hot`'s list, undo, and a way to fail without harm."""
 
 import ast
+import functools
+import inspect
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -37,6 +39,8 @@ class Reload:
         self.thread = threading.get_ident()
         self.modules = set(sys.modules)
         """Those that were loaded before it began."""
+        self.touched: set[int] = set()
+        """The addresses of the definitions that it ran or updated, and of what adapters remade. Set by `finish`."""
         # The engine strips new definitions from lists and dicts when it rolls back, so all is kept in tuples.
         self.undo: tuple[Any, ...] = ()
 
@@ -82,6 +86,9 @@ class Adapter:
 
     def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
         return False
+
+    def derive(self, reload: Reload, source: Any) -> list[tuple[object, str]]:
+        return []
 
     def finish(self, reload: Reload, report: Any) -> None:
         pass
@@ -136,7 +143,12 @@ class BuiltIn:
             return False
         return any(self.ask("repeats", namespace, parsed))
 
+    def derive(self, source: Any) -> list[tuple[object, str]]:
+        return [it for answer in self.ask("derive", self.reload, source) for it in answer]
+
     def finish(self, report: Any) -> None:
+        if self.reload:
+            self.reload.touched = set(map(id, report.new_objects))
         self.ask("finish", self.reload, report)
         # An import that failed has left no framework to follow.
         for package, trouble in (it for it in self.troubles.items() if it[0] in sys.modules):
@@ -171,6 +183,24 @@ def callee(namespace: dict[str, Any], statement: ast.stmt) -> Any:
     """What a statement of the form `f(...)` or `x = f(...)` calls, or `MISSING`."""
     value = getattr(statement, "value", None)
     return resolve(namespace, value.func) if isinstance(value, ast.Call) else MISSING
+
+
+def is_declaration(namespace: dict[str, Any], statement: ast.stmt, modules: tuple[str, ...]) -> bool:
+    """Whether a statement binds a name, and calls only things from `modules`, which make values and hold no state."""
+    calls = [resolve(namespace, it.func) for it in ast.walk(statement) if isinstance(it, ast.Call)]
+    homes = [it.__module__ if inspect.isfunction(it) or isinstance(it, type) else "" for it in calls]
+    return isinstance(statement, ast.Assign | ast.AnnAssign) and bool(homes) and all(it in modules for it in homes)
+
+
+def is_touched(thing: Any, touched: set[int]) -> bool:
+    """Whether a callable, or a class that it has its members from, is among a reload's `touched`."""
+    if inspect.ismethod(thing):
+        return is_touched(thing.__func__, touched)
+    if isinstance(thing, functools.partial):
+        return is_touched(thing.func, touched)
+    if inspect.isfunction(thing):
+        return id(thing) in touched or "__wrapped__" in vars(thing) and is_touched(vars(thing)["__wrapped__"], touched)
+    return not touched.isdisjoint(map(id, (thing if isinstance(thing, type) else type(thing)).__mro__))
 
 
 def loaded(module: str, name: str) -> Any:

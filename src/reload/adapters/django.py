@@ -1,6 +1,7 @@
 """Django: URL tables, settings and models."""
 
 import ast
+import functools
 import inspect
 import sys
 from collections.abc import Iterator
@@ -9,13 +10,14 @@ from typing import Any
 
 import hot
 
-from .base import MISSING, RESTART, Adapter, Refusal, Reload, built_in, loaded
+from .base import MISSING, RESTART, Adapter, Refusal, Reload, built_in, descendants, is_touched, loaded
+from .start_up import StartUp
 from .tables import TableModels
 
 # Django reads these each time that it needs them. Its other settings are copied when it starts.
 LIVE_SETTINGS = (
     "ALLOWED_HOSTS", "APPEND_SLASH", "AUTHENTICATION_BACKENDS", "DATA_UPLOAD_", "DEFAULT_FROM_EMAIL", "INTERNAL_IPS",
-    "LOGIN_", "LOGOUT_", "ROOT_URLCONF", "SESSION_COOKIE_", "X_FRAME_OPTIONS",
+    "LOGIN_", "LOGOUT_", "MIDDLEWARE", "ROOT_URLCONF", "SESSION_COOKIE_", "X_FRAME_OPTIONS",
 )  # fmt: skip
 
 
@@ -34,6 +36,39 @@ def resolvers_in(resolver: Any) -> Iterator[Any]:
             yield from resolvers_in(pattern)
 
 
+def layers_of(view: Any) -> Iterator[Any]:
+    """What `as_view` returned comes last, after the wrappers that have copied its attributes."""
+    while inspect.isfunction(view) and "view_initkwargs" in vars(view):
+        yield view
+        view = vars(view).get("__wrapped__")
+
+
+def refresh_view(view: Any, reload: Reload) -> None:
+    """`as_view` has copied marks from its class: whether it is asynchronous, or exempt from CSRF checks."""
+    layers = list(layers_of(view))
+    if not layers or not is_touched(view.view_class, reload.touched):
+        return
+    fresh = list(layers_of(view.view_class.as_view(**view.view_initkwargs)))
+    old, new = dict(vars(layers[-1])), vars(fresh[-1]) if fresh else vars(layers[-1])
+    for layer in layers:
+        reload.save(vars(layer))
+        for name in (
+            it for it in old | new if it != "__wrapped__" and old.get(it, MISSING) is not new.get(it, MISSING)
+        ):
+            setattr(layer, name, new[name]) if name in new else vars(layer).pop(name, None)
+
+
+def refresh_route(route: Any, reload: Reload) -> None:
+    """A route has been compiled with its converters' expressions."""
+    if any(is_touched(it, reload.touched) for it in getattr(route, "converters", {}).values()):
+        forget = getattr(loaded("django.urls.resolvers", "_route_to_regex"), "cache_clear", lambda: None)
+        forget()
+        reload.on_failure(forget)
+        reload.save(vars(route))
+        vars(route).pop("regex", None)
+        route.__init__(route._route, route.name, route._is_endpoint)
+
+
 class Urls(Adapter):
     package = "django"
     # The admin changes its URLs first.
@@ -46,7 +81,7 @@ class Urls(Adapter):
 
     def finish(self, reload: Reload, report: Any) -> None:
         has_tables = any(hasattr(sys.modules.get(edit.module), "urlpatterns") for edit in report.edits)
-        if (has_tables or report.new_objects or report.counts["statements_run"]) and (root := root_resolver()):
+        if (has_tables or reload.touched or report.counts["statements_run"]) and (root := root_resolver()):
             from django.urls import clear_url_caches
 
             reload.on_failure(clear_url_caches)
@@ -65,8 +100,11 @@ class Urls(Adapter):
         for name in ("_reverse_dict", "_namespace_dict", "_app_dict"):
             reload.save(getattr(resolver, name))
         for pattern in resolver.url_patterns:
+            refresh_route(getattr(pattern, "pattern", None), reload)
             if isinstance(pattern, type(resolver)):
                 self.refresh(pattern, reload)
+            else:
+                refresh_view(getattr(pattern, "callback", None), reload)
         for language in list(resolver._reverse_dict):
             with translation.override(language):
                 resolver._populate()
@@ -79,6 +117,7 @@ class Settings(Adapter):
 
     def __init__(self) -> None:
         self.before: dict[str, Any] = {}
+        self.applied: dict[str, Any] = {}
 
     def module(self) -> Any:
         settings = loaded("django.conf", "settings")
@@ -94,40 +133,57 @@ class Settings(Adapter):
         return {name: frozen(value) for name, value in vars(module).items() if name.isupper()} if module else {}
 
     def begin(self, reload: Reload) -> None:
-        self.before = self.values()
+        self.before = self.applied = self.values()
 
-    def finish(self, reload: Reload, report: Any) -> None:
-        before, now, self.before = self.before, self.values(), {}
-        changed = [
-            it
-            for it in before | now
-            if (old := before.get(it, MISSING)) is not (new := now.get(it, MISSING)) and old != new
-        ]
-        for name in changed if before else ():
-            from django.conf import global_settings, settings
-            from django.core.signals import setting_changed
+    def derive(self, reload: Reload, source: Any) -> list[tuple[object, str]]:
+        """Statements such as `paginate_by = settings.PAGE_SIZE` are about to read the settings."""
+        module = self.module()
+        return self.apply(reload) if module and source is vars(module) else []
 
-            module = self.module()
-            if hasattr(global_settings, name) and not name.startswith(LIVE_SETTINGS):
-                message = f"Django read the setting `{name}` when it started, and keeps the old value"
-                report.warn(
-                    message, hint=RESTART, path=module.__file__, line=line_of(name, module, report), needs_restart=True
-                )
-                continue
+    def apply(self, reload: Reload) -> list[tuple[object, str]]:
+        from django.conf import global_settings, settings
+        from django.core.signals import setting_changed
+
+        before, self.applied = self.applied, self.values()
+        names = [it for it in differing(before, self.applied) if is_live(it)]
+        for name in names:
             reload.save(vars(settings._wrapped))
             reload.save(vars(settings))
-            value = getattr(module, name, getattr(global_settings, name, MISSING))
+            value = getattr(self.module(), name, getattr(global_settings, name, MISSING))
             delattr(settings, name) if value is MISSING else setattr(settings, name, value)
             setting_changed.send(type(settings._wrapped), setting=name, value=getattr(settings, name, None), enter=True)
-            if not hasattr(global_settings, name) and not is_read_by_the_program(name, module):
+        return [(settings, name) for name in names]
+
+    def finish(self, reload: Reload, report: Any) -> None:
+        if self.before:
+            self.apply(reload)
+        before, now, module, self.before, self.applied = self.before, self.applied, self.module(), {}, {}
+        for name in differing(before, now):
+            place = {"path": module.__file__, "line": line_of(name, module, report)}
+            if not is_live(name):
+                message = f"Django read the setting `{name}` when it started, and keeps the old value"
+                report.warn(message, RESTART, needs_restart=True, **place)
+            elif not is_djangos(name) and not is_read_by_the_program(name, module):
                 message = (
                     f"the program's own code does not read `{name}`, and a library that does may keep the old value"
                 )
                 # A new plain value is more often one that the program is about to use.
-                needs_restart = name in before or isinstance(value, dict)
-                line = line_of(name, module, report)
+                needs_restart = name in before or isinstance(now.get(name), dict)
                 hint = "restart the program if the setting is a library's"
-                report.warn(message, hint, path=module.__file__, line=line, needs_restart=needs_restart)
+                report.warn(message, hint, needs_restart=needs_restart, **place)
+
+
+def differing(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    pairs = ((it, before.get(it, MISSING), now.get(it, MISSING)) for it in before | now)
+    return [name for name, old, new in pairs if old is not new and old != new] if before else []
+
+
+def is_djangos(name: str) -> bool:
+    return hasattr(sys.modules["django.conf.global_settings"], name)
+
+
+def is_live(name: str) -> bool:
+    return not is_djangos(name) or name.startswith(LIVE_SETTINGS)
 
 
 def is_read_by_the_program(name: str, settings: Any) -> bool:
@@ -156,6 +212,26 @@ class Models(TableModels):
         return is_djangos and not isinstance(member, type)
 
 
+class Managers(Adapter):
+    """A manager that was made from a query set has a copy of each of its methods."""
+
+    package = "django"
+
+    def finish(self, reload: Reload, report: Any) -> None:
+        base = loaded("django.db.models.manager", "BaseManager")
+        for manager in descendants(base) if base and reload.touched else ():
+            source = vars(manager).get("_queryset_class")
+            if source and is_touched(source, reload.touched):
+                for name, method in manager._get_queryset_methods(source).items():
+                    setattr(manager, name, method)
+                    reload.on_failure(functools.partial(delattr, manager, name))
+
+
+def ready_methods() -> Iterator[tuple[object, Any]]:
+    registry = loaded("django.apps.registry", "apps")
+    return ((label, type(it).ready) for label, it in (registry.app_configs if registry else {}).items())
+
+
 def install(django: Any) -> None:
-    for adapter in (Urls(), Settings(), Models()):
+    for adapter in (Urls(), Settings(), Models(), Managers(), StartUp("django", ready_methods)):
         built_in.add(adapter)

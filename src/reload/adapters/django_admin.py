@@ -17,6 +17,9 @@ class Site(Kind):
     can_be_reborn = False
     is_permanent = True
 
+    def mark(self, thing: Any) -> object:
+        return super().mark(thing), id(getattr(getattr(thing, "get_urls", None), "__code__", None))
+
     def refresh(self, owner: Any, call: Call) -> None:
         """The program may have unregistered another application's entry to make room for this one."""
         models = call.args[0] if call.args else call.kwargs["model_or_iterable"]
@@ -25,6 +28,7 @@ class Site(Kind):
 
     def close(self, rebuild: Rebuild) -> None:
         """`admin.site.urls` was a list of the models that were registered when it was read."""
+        rebuild.reload.touched.add(id(rebuild.owner))
         if root := root_resolver():
             for resolver in list(resolvers_in(root)):
                 if (resolver.app_name, resolver.namespace) == ("admin", rebuild.owner.name):

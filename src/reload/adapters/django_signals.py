@@ -6,6 +6,11 @@ import weakref
 from typing import Any
 
 from .base import Adapter, Reload, built_in
+from .listeners import Listeners
+
+
+def target_of(receiver: Any) -> Any:
+    return receiver() if isinstance(receiver, weakref.ref) else receiver
 
 
 class Signals(Adapter):
@@ -13,29 +18,22 @@ class Signals(Adapter):
 
     def __init__(self) -> None:
         self.signals: weakref.WeakSet[Any] = weakref.WeakSet()
-        self.connected: set[tuple[int, int]] = set()
-        """The receivers that this reload has connected, by signal."""
-
-    def begin(self, reload: Reload) -> None:
-        self.connected = set()
+        self.connections: dict[tuple[int, int, object], int] = {}
+        """How many statements ask for each connection: by signal, sender, and the receiver's name or its own key."""
 
     def finish(self, reload: Reload, report: Any) -> None:
         new = {id(it) for it in report.new_objects if inspect.isfunction(it)}
         removed = {id(it): it for it in report.removed_objects if inspect.isfunction(it)}
-        # A function that connected itself again is now connected only where it has just asked to be.
-        gone = removed.keys() | {function for _, function in self.connected if function in new}
-        for signal in list(self.signals) if new or gone else ():
-            receivers = []
+        for signal in list(self.signals) if new or removed else ():
+            receivers: dict[object, Any] = {}
             for (key, sender), receiver, *rest in signal.receivers:
-                function = id(receiver() if isinstance(receiver, weakref.ref) else receiver)
-                is_current = (id(signal), function) in self.connected and (key == function or not isinstance(key, int))
+                function = id(target_of(receiver))
+                lookup = function if function in new and isinstance(key, int) else key, sender
                 if function in removed:
                     self.settle(removed[function], report)
-                if is_current or function not in gone:
-                    receivers.append(
-                        ((function if function in new and isinstance(key, int) else key, sender), receiver, *rest)
-                    )
-            reload.set(signal, "receivers", receivers)
+                else:
+                    receivers[lookup] = (lookup, receiver, *rest)
+            reload.set(signal, "receivers", list(receivers.values()))
             signal.sender_receivers_cache.clear()
 
     def settle(self, function: Any, report: Any) -> None:
@@ -43,16 +41,33 @@ class Signals(Adapter):
             if edit.module == function.__module__:
                 edit.settle(inspect.unwrap(function).__code__.co_firstlineno)
 
+    def count(self, signal: Any, function: Any, sender: object) -> Any:
+        """Note a connection, and return what takes it back."""
+        reference, sender_key = weakref.ref(function), id(sender)
+        key = id(signal), sender_key, (function.__module__, function.__qualname__)
+        self.connections[key] = self.connections.get(key, 0) + 1
+
+        def disconnect(reload: Reload) -> None:
+            reload.save(self.connections)
+            self.connections[key] -= 1
+            if not self.connections[key]:
+                kept = [it for it in signal.receivers if it[0][1] != sender_key or target_of(it[1]) is not reference()]
+                reload.set(signal, "receivers", kept)
+                signal.sender_receivers_cache.clear()
+
+        return disconnect
+
 
 def install(dispatcher: Any) -> None:
-    connect, adapter = dispatcher.Signal.connect, Signals()
+    connect, adapter, listeners = dispatcher.Signal.connect, Signals(), Listeners("django")
 
     @functools.wraps(connect)
-    def connect_and_note(self: Any, receiver: Any, *args: Any, **kwargs: Any) -> None:
-        connect(self, receiver, *args, **kwargs)
+    def connect_and_note(self: Any, receiver: Any, sender: Any = None, *args: Any, **kwargs: Any) -> None:
+        connect(self, receiver, sender, *args, **kwargs)
         adapter.signals.add(self)
-        if built_in.current():
-            adapter.connected.add((id(self), id(receiver)))
+        if site := listeners.site_of(receiver):
+            listeners.add(site, adapter.count(self, receiver, sender))
 
     dispatcher.Signal.connect = connect_and_note
     built_in.add(adapter)
+    built_in.add(listeners)

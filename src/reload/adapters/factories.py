@@ -23,6 +23,7 @@ from .sites import Scope, Site
 
 Function = ast.FunctionDef | ast.AsyncFunctionDef
 THE_END = -1
+MESSAGES = ("print", "pprint", "debug", "info", "warning", "error", "exception", "critical", "sleep")
 
 
 def definitions(node: ast.AST, prefix: str = "") -> Iterator[tuple[str, Function]]:
@@ -68,6 +69,19 @@ def outline(statement: ast.stmt, variables: set[str]) -> str:
     return repr((parts, sorted(names_in(ast.walk(statement)) & variables)))
 
 
+def trace_of(statement: ast.stmt) -> str | None:
+    """What a statement calls or writes to, if that is all that it is for."""
+    if isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Call):
+        called = ast.unparse(statement.value.func)
+        return None if called.rpartition(".")[2] in MESSAGES else called
+    targets = statement.targets if isinstance(statement, ast.Assign) else []
+    return next((ast.unparse(it) for it in targets if isinstance(it, ast.Attribute | ast.Subscript)), None)
+
+
+def traces_in(statement: ast.stmt) -> list[str]:
+    return [trace for it in shell(statement) if isinstance(it, ast.stmt) and (trace := trace_of(it))]
+
+
 def nested(code: CodeType) -> Iterator[CodeType]:
     return (constant for constant in code.co_consts if isinstance(constant, CodeType))
 
@@ -97,6 +111,14 @@ class WithoutAnnotations(ast.NodeTransformer):
         return node if isinstance(node, Function | ast.ClassDef) else self.generic_visit(node)
 
 
+def spell_out_super(statement: ast.stmt, function: Function) -> None:
+    """`super()` finds its arguments only in the method itself."""
+    for node in shell(statement):
+        if isinstance(node, ast.Call) and ast.unparse(node) == "super()":
+            first = [*function.args.posonlyargs, *function.args.args][0].arg
+            node.args = [ast.Name("__class__", ast.Load()), ast.Name(first, ast.Load())]
+
+
 def compile_step(statement: ast.stmt, function: Function, code: CodeType) -> CodeType:
     """Compile one statement of `function`, whose code is `code`, so that all of its variables are free."""
     names = [name for name in {*code.co_varnames, *code.co_cellvars, *code.co_freevars} if name.isidentifier()]
@@ -104,7 +126,10 @@ def compile_step(statement: ast.stmt, function: Function, code: CodeType) -> Cod
         f"def outer({', '.join(['_hot_', *names])}):\n def step(): nonlocal {', '.join(['_hot_', *names])}"
     )
     declarations = [node for part in function.body for node in shell(part) if isinstance(node, ast.Global)]
-    tree.body[0].body[0].body += [*declarations, WithoutAnnotations().visit(copy.deepcopy(statement))]
+    statement = copy.deepcopy(statement)
+    if not isinstance(statement, ast.ClassDef):
+        spell_out_super(statement, function)
+    tree.body[0].body[0].body += [*declarations, WithoutAnnotations().visit(statement)]
     flags = code.co_flags & __future__.annotations.compiler_flag
     [outer] = nested(compile(ast.fix_missing_locations(tree), code.co_filename, "exec", flags, dont_inherit=True))
     [step] = nested(outer)
@@ -128,7 +153,6 @@ class Factory:
     def __init__(self, scope: Scope, frame: FrameType, reload: Reload, report: Any) -> None:
         self.scope, self.frame, self.reload, self.report = scope, frame, reload, report
         self.name = frame.f_code.co_qualname
-        self.is_whole = True
 
     def update(self, edit: Any, places: list[Site], changed: set[str], known: list[Any] | None) -> set[Site]:
         """Move `places` to their new lines, and return those whose statements are gone or have run again.
@@ -164,10 +188,18 @@ class Factory:
             is_due = statement not in former or self.follows(statement, changed, bool(mine))
             if code and statement in runs and is_due and self.run(statement, new, code, changed, known or []):
                 stale.update(mine)
-        if runs and self.is_whole and ast.dump(old) != ast.dump(new):
+        if runs:
+            self.warn_of_traces([it for it in old.body if it not in former.values() and not made[it]], new, former)
+        if runs and ast.dump(old) != ast.dump(new):
             for site in self.scope.callers:
                 self.report.retract(site.scope.path, site.line, site.line)
         return stale
+
+    def warn_of_traces(self, removed: list[ast.stmt], new: Function, former: dict[ast.stmt, ast.stmt]) -> None:
+        """Only a registration can be taken back. Anything else stands, unless a new statement has taken its place."""
+        replaced = {trace for it in new.body if it not in former for trace in traces_in(it)}
+        for trace in (trace for it in removed for trace in traces_in(it) if trace not in replaced):
+            self.fall_short(new, f"`{self.name}` no longer has `{trace}`, but what that did is not undone")
 
     def part_that_ran(self, old: Function, new: Function, former: dict[ast.stmt, ast.stmt]) -> list[ast.stmt]:
         """The new statements before the one at which the call returned, or is still waiting."""
@@ -197,7 +229,6 @@ class Factory:
         return True
 
     def fall_short(self, statement: ast.stmt, message: str) -> None:
-        self.is_whole = False
         self.report.warn(message, hint=RESTART, path=self.scope.path, line=statement.lineno, needs_restart=True)
 
     def run(self, statement: ast.stmt, function: Function, code: CodeType, changed: set[str], known: list[Any]) -> bool:

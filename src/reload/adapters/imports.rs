@@ -17,22 +17,24 @@ macro_rules! sources {
     ($($name:literal)*) => { [$(($name, include_str!(concat!($name, ".py")))),*] };
 }
 
-const SOURCES: [(&str, &str); 18] = sources! {
-    "base" "sites" "readings" "factories" "ledger" "rebuild" "routes" "tables"
-    "flask" "flask_config" "starlette" "fastapi" "pydantic" "sqlalchemy"
-    "django" "django_admin" "django_signals" "rest_framework"
+const SOURCES: [(&str, &str); 23] = sources! {
+    "base" "sites" "readings" "factories" "ledger" "rebuild" "routes" "tables" "listeners" "start_up"
+    "flask" "flask_config" "wtforms" "starlette" "fastapi" "pydantic" "pydantic_holders" "sqlalchemy"
+    "django" "django_admin" "django_middleware" "django_signals" "rest_framework"
 };
 
 /// The module whose import starts each adapter.
-const TRIGGERS: [(&str, &str); 10] = [
+const TRIGGERS: [(&str, &str); 12] = [
     ("flask", "flask"),
     ("flask", "flask_config"),
+    ("wtforms.form", "wtforms"),
     ("starlette.applications", "starlette"),
     ("fastapi", "fastapi"),
     ("pydantic.main", "pydantic"),
     ("sqlalchemy.orm", "sqlalchemy"),
     ("django", "django"),
     ("django.contrib.admin.sites", "django_admin"),
+    ("django.core.handlers.base", "django_middleware"),
     ("django.dispatch.dispatcher", "django_signals"),
     ("rest_framework.routers", "rest_framework"),
 ];
@@ -62,10 +64,9 @@ pub fn embedded<'py>(py: Python<'py>, name: &str, source: &str) -> PyResult<Obj<
     let package = modules.call_method1("setdefault", (PACKAGE, PyModule::new(py, PACKAGE)?))?;
     package.setattr("__path__", PyList::empty(py))?;
     for (other, text) in SOURCES {
-        if [format!("\nfrom .{other} import"), format!("\nfrom . import {other}\n")]
-            .iter()
-            .any(|it| source.contains(it))
-        {
+        let mut siblings =
+            source.lines().filter_map(|it| it.strip_prefix("from . import ")).flat_map(|it| it.split(", "));
+        if source.contains(&format!("\nfrom .{other} import")) || siblings.any(|it| it == other) {
             embedded(py, other, text)?;
         }
     }

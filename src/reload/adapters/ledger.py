@@ -14,7 +14,7 @@ from operator import attrgetter
 from typing import Any
 
 from . import sites
-from .base import MISSING, built_in
+from .base import MISSING, built_in, is_touched
 
 Table = list[Any] | dict[Any, Any]
 Address = tuple[Any, ...]
@@ -49,7 +49,10 @@ class Call:
         """Its entries in the lists whose attribute is called `name`."""
         return [it for address, table in (self.entries or {}).items() if address[0].endswith(name) for it in table]
 
-    def is_outdated(self, kind: "Kind") -> bool:
+    def is_outdated(self, kind: "Kind", touched: set[int]) -> bool:
+        """A method keeps its identity when its defaults or annotations change, and so does a class."""
+        if touched and any(is_touched(it, touched) for it in self.inputs):
+            return True
         return self.marks != [kind.mark(it) for it in self.inputs]
 
 

@@ -1,23 +1,35 @@
 """Pydantic: the validators of the models that embed what has changed, and the instances of changed models."""
 
 import ast
+import enum
 import gc
 import sys
 from collections.abc import Iterator
 from typing import Any
 
-from .base import Adapter, Refusal, Reload, built_in, callee, descendants, loaded, place_of
+import hot
+
+from . import pydantic_holders, sites
+from .base import MISSING, Adapter, Refusal, Reload, activate, built_in, descendants, is_declaration, loaded, place_of
 
 COMPILED = ("__pydantic_core_schema__", "__pydantic_validator__", "__pydantic_serializer__")
+# What these modules define only describes a type.
+DECLARATIONS = (
+    "annotated_types", "pydantic.aliases", "pydantic.config", "pydantic.fields", "pydantic.functional_serializers",
+    "pydantic.functional_validators", "pydantic.json_schema", "pydantic.main", "pydantic.type_adapter",
+    "pydantic.types",
+)  # fmt: skip
 
 
-def mentions(schema: Any, seen: set[int]) -> Iterator[Any]:
+def mentions(schema: Any, seen: set[int], skips_finished: bool = False) -> Iterator[Any]:
     """The classes in a core schema, with those of its defaults."""
-    if isinstance(schema, dict | list | tuple):
+    if skips_finished and isinstance(schema, dict) and getattr(schema.get("cls"), "__pydantic_complete__", False):
+        yield schema["cls"]
+    elif isinstance(schema, dict | list | tuple):
         if id(schema) not in seen:
             seen.add(id(schema))
             for part in schema.values() if isinstance(schema, dict) else schema:
-                yield from mentions(part, seen)
+                yield from mentions(part, seen, skips_finished)
     elif not isinstance(schema, str):
         yield schema if isinstance(schema, type) else type(schema)
 
@@ -27,10 +39,30 @@ def is_of_fastapi(module: str) -> bool:
     return module.startswith("fastapi.")
 
 
+def vouch(cls: type, report: Any) -> None:
+    for it in [cls, *(cls.__members__.values() if issubclass(cls, enum.Enum) else ())]:
+        report.vouch(it)
+
+
 def default_of(field: Any, values: dict[str, Any]) -> Any:
     if getattr(field, "default_factory_takes_validated_data", False):
         return field.default_factory(dict(values))
     return field.get_default(call_default_factory=True)
+
+
+def named_objects() -> list[Any]:
+    """The values of the globals of the program's own modules."""
+    namespaces = [vars(it) for it in list(sys.modules.values()) if type(it) is type(sys)]
+    own = (it for it in namespaces if isinstance(it.get("__file__"), str) and sites.own_path(it["__file__"]))
+    return [value for namespace in own for value in namespace.values()]
+
+
+def read_settings(cls: Any) -> dict[str, Any]:
+    """The values that a settings class finds in the environment, if `cls` is one that needs no arguments."""
+    try:
+        return vars(cls()) if issubclass(cls, loaded("pydantic_settings", "BaseSettings") or ()) else {}
+    except Exception:
+        return {}
 
 
 def is_same(one: Any, other: Any) -> bool:
@@ -52,7 +84,24 @@ class Models(Adapter):
             self.former_fields.setdefault((cls.__module__, cls.__qualname__), cls.model_fields)
 
     def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
-        return callee(namespace, statement) is loaded("pydantic.type_adapter", "TypeAdapter") is not None
+        return is_declaration(namespace, statement, DECLARATIONS)
+
+    def derive(self, reload: Reload, cls: Any) -> list[tuple[object, str]]:
+        """Statements such as `FastAPI(title=settings.name)` are about to read the instances that have names."""
+        if not (isinstance(cls, type) and issubclass(cls, self.base)):
+            return []
+        changed, name = [], (cls.__module__, cls.__qualname__)
+        # An instance may still have the old class.
+        found = {id(it): (it, it, "") for it in named_objects() if self.base in type(it).__mro__}
+        pending = list(found.values())
+        for instance, root, field in pending:
+            if (type(instance).__module__, type(instance).__qualname__) == name:
+                changed += [(root, field or it) for it in self.fill(instance, cls, reload)]
+            for key, part in vars(instance).items():
+                if self.base in type(part).__mro__ and id(part) not in found:
+                    found[id(part)] = part, root, field or key
+                    pending.append(found[id(part)])
+        return changed
 
     def finish(self, reload: Reload, report: Any) -> None:
         changed = {id(it): it for it in report.new_objects if isinstance(it, type)}
@@ -62,26 +111,19 @@ class Models(Adapter):
         def uses_any(schema: Any, itself: object = None) -> bool:
             found = [changed[key] for key in changed.keys() & map(id, mentions(schema, set()))]
             for cls in found:
-                report.vouch(cls)
+                vouch(cls, report)
             return any(cls is not itself for cls in found)
 
         self.rebuild([cls for cls in self.classes() if uses_any(vars(cls)[COMPILED[0]], cls)], reload)
+        for it in list(pydantic_holders.type_adapters.values()):
+            if uses_any(pydantic_holders.schema_of(it)):
+                pydantic_holders.rebuild_type_adapter(it, reload)
+        # One of these keeps no schema, so there is no telling what it uses.
+        for it in [it for it in pydantic_holders.calls.values() if getattr(it, "__pydantic_complete__", True)]:
+            pydantic_holders.rebuild_call(it, reload)
         models = {it for cls in changed.values() if issubclass(cls, self.base) for it in [cls, *descendants(cls)]}
-        type_adapter = loaded("pydantic.type_adapter", "TypeAdapter")
-        call_wrapper = loaded("pydantic._internal._validate_call", "ValidateCallWrapper")
-        kinds = {*models, type_adapter, call_wrapper} - {None}
-        found = [it for it in gc.get_referrers(*kinds) if type(it) in kinds] if kinds else []
-        for it in (it for it in found if type(it) is type_adapter and uses_any(getattr(it, "core_schema", None))):
-            module = sys.modules.get(vars(it).get("_module_name", ""))
-            if module and not is_of_fastapi(module.__name__):
-                reload.save(vars(it))
-                it.rebuild(force=True, _types_namespace=vars(module))
-        for it in (it for it in found if type(it) is call_wrapper and it.__pydantic_complete__):
-            # It keeps no schema, so there is no telling what it uses.
-            for name in ("__pydantic_validator__", "__return_pydantic_validator__"):
-                reload.set(it, name, getattr(it, name))
-            it._create_validators()
-        self.fill_instances([it for it in found if type(it) in models], reload, report)
+        if models:
+            self.fill_instances([it for it in gc.get_referrers(*models) if type(it) in models], reload, report)
 
     def classes(self) -> list[Any]:
         """Pydantic's dataclasses share no base."""
@@ -107,32 +149,41 @@ class Models(Adapter):
                 raise Refusal.of(error, place_of(cls)) from error
 
     def fill_instances(self, instances: list[Any], reload: Reload, report: Any) -> None:
-        lacking = set()
-        for instance in instances:
-            cls, values = type(instance), vars(instance)
-            if not hasattr(instance, "__pydantic_fields_set__"):
-                continue
-            outdated = self.outdated_defaults(instance)
-            if outdated or cls.model_fields.keys() - values.keys():
-                reload.save(values)
-                for name, field in cls.model_fields.items():
-                    if name in values and name not in outdated:
-                        # In the order of the fields, which is the order of the JSON.
-                        values[name] = values.pop(name)
-                    elif field.is_required():
-                        lacking.add((cls, name))
-                    else:
-                        values.pop(name, None)
-                        values[name] = default_of(field, values)
+        lacking: set[tuple[type, str]] = set()
+        for instance in (it for it in instances if hasattr(it, "__pydantic_fields_set__")):
+            cls = type(instance)
+            self.fill(instance, cls, reload)
             self.fill_private(instance)
+            lacking.update((cls, name) for name in cls.model_fields.keys() - vars(instance).keys())
         for cls, name in lacking:
             path, line = place_of(cls) or (None, None)
             message = f"the existing `{cls.__qualname__}` objects have no `{name}`"
             report.warn(message, hint="give the field a default, or set it in `__reload__`", path=path, line=line)
 
-    def outdated_defaults(self, instance: Any) -> set[str]:
+    def fill(self, instance: Any, cls: Any, reload: Reload) -> set[str]:
+        """Give an instance the new and the edited defaults of `cls`, and return their names."""
+        if not hasattr(instance, "__pydantic_fields_set__"):
+            return set()
+        values = vars(instance)
+        due = self.outdated_defaults(instance, cls) | (cls.model_fields.keys() - values.keys())
+        if not due:
+            return due
+        reload.save(values)
+        settings = read_settings(cls)
+        for name, field in cls.model_fields.items():
+            # In the order of the fields, which is the order of the JSON.
+            value = values.pop(name, MISSING)
+            if name not in due:
+                values[name] = value
+            elif name in settings:
+                values[name] = settings[name]
+            elif not field.is_required():
+                values[name] = default_of(field, values)
+        return due & values.keys()
+
+    def outdated_defaults(self, instance: Any, cls: Any) -> set[str]:
         """The fields that were never set, and still have a default that has been edited."""
-        cls, values = type(instance), vars(instance)
+        values = vars(instance)
         former = self.former_fields.get((cls.__module__, cls.__qualname__), {})
         unset = (former.keys() & cls.model_fields.keys() & values.keys()) - instance.__pydantic_fields_set__
         edited = (
@@ -160,3 +211,5 @@ def install(main: Any) -> None:
     if not hasattr(main.BaseModel, "model_rebuild"):
         raise LookupError("it is older than 2.0")
     built_in.add(Models(main.BaseModel))
+    hot.when_imported("pydantic.type_adapter", lambda it: activate(pydantic_holders.note_type_adapters, it))
+    hot.when_imported("pydantic._internal._validate_call", lambda it: activate(pydantic_holders.note_calls, it))

@@ -194,10 +194,14 @@ class Routes(Adapter):
             return False
         # Two calls with one function may share an entry, which only the first is known to have added.
         orphans = {id(part) for call in gone for part in call.arguments if callable(part)}
+        touched = reload.touched if ledger in self.calls_before else set()
         again = [
             it
             for it in made
-            if it in again or it.is_outdated(ledger.kind) or orphans and not orphans.isdisjoint(map(id, it.arguments))
+            if it in again
+            or it.is_outdated(ledger.kind, touched)
+            or orphans
+            and not orphans.isdisjoint(map(id, it.arguments))
         ]
         calls = list(made)
         for call in deferred:

@@ -1,10 +1,13 @@
 """SQLAlchemy: mapped classes."""
 
+import contextlib
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
 
-from .base import built_in, descendants
+from .base import Reload, built_in, descendants
+from .listeners import Listeners
 from .tables import TableModels
 
 
@@ -63,5 +66,31 @@ class Models(TableModels):
             reload.on_failure(forget)
 
 
+def note_listeners(event: Any) -> None:
+    listen, make_key, listeners = event.api.listen, event.api._event_key, Listeners("sqlalchemy")
+
+    @functools.wraps(listen)
+    def listen_and_note(target: Any, identifier: str, fn: Any, *args: Any, **kw: Any) -> None:
+        listen(target, identifier, fn, *args, **kw)
+        if site := listeners.site_of(fn):
+            # It has the function's present address.
+            key = make_key(target, identifier, fn)
+
+            def stop(reload: Reload) -> None:
+                # If the function listens again, the engine has already put its new entry in place of the old one.
+                with contextlib.suppress(ValueError):
+                    if key.contains():
+                        key.remove()
+                        reload.on_failure(lambda: key.listen(*args, **kw))
+
+            listeners.add(site, stop)
+
+    event.listen = event.api.listen = listen_and_note
+    built_in.add(listeners)
+
+
 def install(orm: Any) -> None:
+    from sqlalchemy import event
+
     built_in.add(Models(orm))
+    note_listeners(event)

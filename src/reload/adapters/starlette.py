@@ -1,12 +1,15 @@
 """Starlette: routes, mounts, middleware and exception handlers."""
 
+import ast
 import inspect
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .ledger import Address, Call, Kind
+from .base import Adapter, built_in, is_declaration
+from .ledger import Address, Call, Kind, ledgers
 from .rebuild import Rebuild
 from .routes import follow
+from .start_up import StartUp
 
 ROUTER_METHODS = "add_route add_websocket_route mount host"
 APPLICATION_METHODS = "add_middleware add_exception_handler"
@@ -96,6 +99,22 @@ class Application(Router):
             vars(layer).update(vars(model) | {"app": layer.app})
 
 
+class Declarations(Adapter):
+    package = "starlette"
+
+    def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
+        return is_declaration(namespace, statement, ("starlette.routing", "starlette.middleware"))
+
+
+def start_up_functions() -> Iterator[tuple[object, Any]]:
+    for ledger in (it for it in ledgers if isinstance(it.kind, Router)):
+        for call in (it for it in ledger.calls if it.entries is not None):
+            found = [call.kwargs.get("lifespan"), *call.added("on_startup")]
+            yield from (((ledger, getattr(it, "__qualname__", "")), it) for it in found if it)
+
+
 def install(applications: Any) -> None:
+    built_in.add(Declarations())
+    built_in.add(StartUp("starlette", start_up_functions))
     follow(applications.Router, Router(), ROUTER_METHODS)
     follow(applications.Starlette, Application(), APPLICATION_METHODS)

@@ -117,7 +117,8 @@ impl<'a, 'py> Pass<'a, 'py> {
                 let place = Some(self.update.module.place(self.new[id].line));
                 let told = plan.iter().try_for_each(|plan| self.tx.adapters.redefines(&plan.class));
                 told.map_err(|cause| adapters::refusal(self.py, place, cause))?;
-                self.define(id, &reason, plan.as_ref())
+                self.define(id, &reason, plan.as_ref())?;
+                plan.map_or(Ok(()), |plan| self.tx.derive(&plan.class, self.update.module.place(self.new[id].line)))
             }
             (None, plan) => {
                 self.keep(id)?;

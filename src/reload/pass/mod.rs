@@ -111,6 +111,7 @@ pub fn run<'py>(tx: &mut Transaction<'py>, update: &Update<'py>) -> Result<Vec<F
         pass.call_hook()?;
     }
     pass.tx.adapters.note_pass(update, &pass.facts, &pass.ran)?;
+    pass.tx.derive(pass.globals, update.module.place(1))?;
     Ok(pass.facts)
 }
 
