@@ -64,6 +64,11 @@ fn names_function(name: &str, qualified_name: &str, file: &Path) -> bool {
 }
 
 impl Breakpoints {
+    pub fn has(&self, id: u32) -> bool {
+        let on_lines = self.files.values().flat_map(|set| &set.lines).map(|(_, breakpoint)| breakpoint);
+        on_lines.chain(self.functions.iter().map(|(_, breakpoint)| breakpoint)).any(|breakpoint| breakpoint.id == id)
+    }
+
     pub fn on_lines(&self, file: &File) -> Vec<(u32, Weak<Breakpoint>)> {
         let lines = self.files.get(&file.real_path).into_iter().flat_map(|set| &set.lines);
         lines.map(|(line, breakpoint)| (*line, Arc::downgrade(breakpoint))).collect()

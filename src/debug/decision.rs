@@ -92,10 +92,10 @@ fn decide(code: &Code) -> Option<Decision> {
         let mut decision = Decision { epoch: epoch(), is_own: file.is_own, is_visible, ..Decision::default() };
         decision.halts = debugger.world.is_stopped() && is_visible && !file.is_machinery;
         decision.functions = debugger.breakpoints.on_function(code, &file);
-        if let Some(step) = &debugger.step {
+        for step in debugger.step.iter().chain(&debugger.promised) {
             step.declare_needs(code, debugger.settings.show_return_value, &mut decision);
         }
-        if let Some(restart) = &debugger.restart {
+        for restart in &debugger.restarts {
             restart.declare_needs(code, &mut decision);
         }
         let names = debugger.watches.declare_needs(code, &mut decision);

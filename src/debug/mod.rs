@@ -123,9 +123,11 @@ struct Debugger {
     filters: Arc<exceptions::Filters>,
     watches: watch::Watches,
     step: Option<Arc<step::Step>>,
+    /// The stops that `breakpoint()` and restarts have promised. Unlike the step, they outlast another thread's stop.
+    promised: Vec<Arc<step::Step>>,
     /// What the calls that the step has passed over returned, by function.
     returned: Vec<(String, kept::Kept)>,
-    restart: Option<Arc<restart::Restart>>,
+    restarts: Vec<Arc<restart::Restart>>,
     world: stop::World,
 }
 
@@ -195,8 +197,9 @@ pub fn attach(py: Python, settings: Settings, sink: Sink) -> Outcome<()> {
         breakpoints: Default::default(),
         filters: Default::default(),
         watches: Default::default(),
+        promised: Vec::new(),
         returned: Vec::new(),
-        restart: None,
+        restarts: Vec::new(),
         world: Default::default(),
     });
     if let Some(notice) = fallback {

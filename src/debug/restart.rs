@@ -36,6 +36,10 @@ pub(super) struct Restart {
 static MAY_BE_PENDING: AtomicBool = AtomicBool::new(false);
 
 impl Restart {
+    fn unwinds(&self, frame: &Frame) -> bool {
+        self.frames.iter().any(|held| held.is(frame))
+    }
+
     pub fn declare_needs(&self, code: &Code, decision: &mut Decision) {
         if self.frames.iter().any(|frame| frame.bind(code.object().py()).code().object().is(code.object())) {
             (decision.is_followed, decision.wants_exits, decision.every_instruction) = (true, true, true);
@@ -114,15 +118,20 @@ pub fn prepare(py: Python, id: FrameId) -> Outcome<()> {
         super::emit(py, Event::Notice(notice));
     }
     MAY_BE_PENDING.store(true, Ordering::Relaxed);
-    super::require(py, |debugger| debugger.restart.replace(Arc::new(restart)))?;
+    // Another may be under way: on another thread, or around the `finally` block that this call is in.
+    super::require(py, |debugger| {
+        let is_overruled = |other: &mut Arc<Restart>| frames.iter().any(|frame| other.unwinds(frame));
+        let overruled: Vec<_> = debugger.restarts.extract_if(.., is_overruled).collect();
+        debugger.restarts.push(Arc::new(restart));
+        overruled
+    })?;
     Ok(())
 }
 
 /// The restart that is unwinding `frame`.
 fn concerning(frame: &Frame) -> Option<Arc<Restart>> {
-    let restart =
-        MAY_BE_PENDING.load(Ordering::Relaxed).then(|| super::with(frame.py(), |it| it.restart.clone()))???;
-    restart.frames.iter().any(|held| held.is(frame)).then_some(restart)
+    let find = |it: &mut super::Debugger| it.restarts.iter().find(|restart| restart.unwinds(frame)).cloned();
+    MAY_BE_PENDING.load(Ordering::Relaxed).then(|| super::with(frame.py(), find))??
 }
 
 #[derive(Clone, Copy)]
@@ -159,8 +168,7 @@ pub(super) fn unwind(frame: &Frame, moment: Moment) -> Handled {
 /// Gives a restart that has begun a moment to end, since without the debugger its exception would end the program.
 pub(super) fn await_end(py: Python) {
     let deadline = Instant::now() + Duration::from_secs(3);
-    let has_begun =
-        |it: &mut super::Debugger| it.restart.as_ref().is_some_and(|it| it.is_raised.load(Ordering::Relaxed));
+    let has_begun = |it: &mut super::Debugger| it.restarts.iter().any(|it| it.is_raised.load(Ordering::Relaxed));
     while super::with(py, has_begun) == Some(true) && Instant::now() < deadline {
         super::stop::resume(py, None);
         py.detach(|| std::thread::sleep(Duration::from_millis(5)));
@@ -177,8 +185,11 @@ pub(super) fn finish(frame: &Frame) -> bool {
     if !concerning(frame).is_some_and(|restart| restart.frames.last().is_some_and(|last| last.is(frame))) {
         return false;
     }
-    MAY_BE_PENDING.store(false, Ordering::Relaxed);
-    super::with(py, |debugger| debugger.restart.take());
+    super::with(py, |debugger| {
+        let finished: Vec<_> = debugger.restarts.extract_if(.., |restart| restart.unwinds(frame)).collect();
+        MAY_BE_PENDING.store(!debugger.restarts.is_empty(), Ordering::Relaxed);
+        finished
+    });
     super::exceptions::forget_reported(py);
     let rewound = new_call(frame).and_then(|(function, arguments)| {
         rewind::rewind(frame, &function, arguments)?.ok_or_else(|| "its frame cannot hold the new code".into())

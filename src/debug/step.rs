@@ -41,7 +41,7 @@ pub(super) struct Step {
     enters_calls: bool,
     /// `None` when the step has left the last frame that the user sees.
     anchor: Option<HeldFrame>,
-    thread: ThreadId,
+    pub thread: ThreadId,
 }
 
 impl Step {
@@ -72,8 +72,17 @@ impl Step {
     }
 }
 
-fn current(py: Python) -> Option<Arc<Step>> {
-    super::with(py, |debugger| debugger.step.clone())?
+/// The stop that `frame` has been promised, or else the user's step.
+fn current(frame: &Frame) -> Option<Arc<Step>> {
+    super::with(frame.py(), |debugger| {
+        debugger.promised.iter().rfind(|step| step.is_anchored_to(frame)).or(debugger.step.as_ref()).cloned()
+    })?
+}
+
+fn promise(frame: &Frame, goal: Goal) {
+    let step = Step { goal, enters_calls: false, anchor: Some(frame.hold()), thread: threads::current_id(frame.py()) };
+    super::with(frame.py(), |debugger| debugger.promised.push(Arc::new(step)));
+    super::refresh(frame.py());
 }
 
 fn replace(py: Python, step: Option<Step>) {
@@ -82,15 +91,13 @@ fn replace(py: Python, step: Option<Step>) {
 }
 
 pub(super) fn stop_after_breakpoint_call(frame: &Frame) -> Handled {
-    let thread = threads::current_id(frame.py());
     super::stop::wait_for_others(frame);
-    replace(frame.py(), Some(Step { goal: Goal::Requested, enters_calls: false, anchor: Some(frame.hold()), thread }));
+    promise(frame, Goal::Requested);
     Ok(())
 }
 
 pub(super) fn stop_after_restart(frame: &Frame) {
-    let thread = threads::current_id(frame.py());
-    replace(frame.py(), Some(Step { goal: Goal::Restart, enters_calls: false, anchor: Some(frame.hold()), thread }));
+    promise(frame, Goal::Restart);
 }
 
 fn is_main_module(frame: &Frame) -> bool {
@@ -99,7 +106,7 @@ fn is_main_module(frame: &Frame) -> bool {
 }
 
 pub(super) fn ends_at_line(frame: &Frame, decision: &Decision) -> Option<Reason> {
-    let step = current(frame.py())?;
+    let step = current(frame)?;
     let is_within = || match &step.anchor {
         Some(anchor) => frame.outwards().any(|outer| anchor.is(&outer)),
         None => step.thread == threads::current_id(frame.py()),
@@ -117,18 +124,18 @@ pub(super) fn ends_at_line(frame: &Frame, decision: &Decision) -> Option<Reason>
 
 pub(super) fn ends_at_instruction(frame: &Frame) -> bool {
     let is_awaited = |step: Arc<Step>| step.goal == Goal::Instruction && step.is_anchored_to(frame);
-    current(frame.py()).is_some_and(is_awaited) && frame.line().is_some()
+    current(frame).is_some_and(is_awaited) && frame.line().is_some()
 }
 
 pub(super) fn ends_at_exit(frame: &Frame, exit: Exit) -> Option<Reason> {
-    let step = current(frame.py()).filter(|step| step.goal == Goal::Requested && step.is_anchored_to(frame));
+    let step = current(frame).filter(|step| step.goal == Goal::Requested && step.is_anchored_to(frame));
     step.filter(|_| exit == Exit::Return).map(|_| Reason::Breakpoint)
 }
 
 /// `frame` hands `value` to its caller, or else an exception. A step in it goes on in the caller.
 pub(super) fn leave(frame: &Frame, value: Option<&Obj>) {
     let py = frame.py();
-    let Some(step) = current(py) else { return };
+    let Some(step) = current(frame) else { return };
     let is_anchor = step.is_anchored_to(frame);
     if let Some(value) =
         value.filter(|_| is_anchor || frame.caller().is_some_and(|caller| step.is_anchored_to(&caller)))
@@ -142,6 +149,7 @@ pub(super) fn leave(frame: &Frame, value: Option<&Obj>) {
         });
     }
     if is_anchor {
+        super::with(py, |debugger| debugger.promised.extract_if(.., |it| it.is_anchored_to(frame)).collect::<Vec<_>>());
         let is_visible = |caller: &Frame| {
             decision::of(&caller.code()).is_some_and(|decision| decision.is_visible)
                 && super::files::of(&caller.code()).is_some_and(|file| !file.is_machinery)

@@ -130,7 +130,8 @@ fn halt(py: Python, thread: ThreadId, thrown: Option<Thrown>) -> bool {
         (!debugger.world.is_stopped()).then(|| {
             debugger.world.stopped = Some(thread);
             debugger.world.thrown = thrown.map(|thrown| (thread, thrown.into()));
-            debugger.step.take()
+            let kept: Vec<_> = debugger.promised.extract_if(.., |step| step.thread == thread).collect();
+            (debugger.step.take(), kept)
         })
     });
     super::refresh(py);
@@ -141,6 +142,13 @@ fn halt(py: Python, thread: ThreadId, thrown: Option<Thrown>) -> bool {
 pub(super) fn stop(frame: &Frame, cause: Cause) {
     let (py, Cause { reason, description, hits, thrown }) = (frame.py(), cause);
     wait_for_others(frame);
+    // The user may have removed it during another thread's stop.
+    let is_wanted = |debugger: &mut super::Debugger| {
+        hits.iter().any(|&id| debugger.breakpoints.has(id) || debugger.watches.has(id))
+    };
+    if !hits.is_empty() && super::with(py, is_wanted) != Some(true) {
+        return;
+    }
     let thread = threads::current_id(py);
     if !runtime::is_hidden_thread() && halt(py, thread, thrown) {
         wait(frame, || super::emit(py, Event::Stopped(Stopped { thread, reason, description, hits })));

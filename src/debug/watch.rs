@@ -161,6 +161,10 @@ impl Target {
 }
 
 impl Watches {
+    pub fn has(&self, id: u32) -> bool {
+        self.set.iter().any(|watch| watch.id == id)
+    }
+
     /// A frame keeps its id for as long as a key mentions it.
     pub fn id_of(&self, frame: &Frame) -> Option<FrameId> {
         self.targets

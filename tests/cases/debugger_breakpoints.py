@@ -2,7 +2,7 @@
 
 import os
 
-from client import Client, debug, each_backend
+from client import Client, debug, each_backend, stopped_in
 
 LOOP = """
     def double(n):
@@ -370,3 +370,30 @@ def case_user_unhandled_stops_where_a_library_would_catch(p):
     assert c.stopped()[0] == "exception" and c.stack() == [("inner", 3), ("job", 7)]
     assert c.ask("exceptionInfo", threadId=c.thread)["breakMode"] == "userUnhandled"
     c.finish("KeyError(1)")
+
+
+RIVALS = """
+    import threading
+    waiting, released = threading.Event(), threading.Event()
+    def wait():
+        return waiting.set() or released.wait()
+    def first():
+        BODY
+        print("first")
+    threading.Thread(target=first).start(), waiting.wait()
+    released.set()
+"""
+
+
+@each_backend
+def case_another_threads_stop_does_not_lose_a_call_of_breakpoint(p):
+    c = stopped_in(p, RIVALS.replace("BODY", "breakpoint() or wait()"), 9)
+    assert c.go() == ("breakpoint", 7)
+    c.finish("first")
+
+
+def case_a_breakpoint_that_is_removed_during_its_condition_does_not_fire(p):
+    c = debug(p, RIVALS.replace("BODY", "pass"), {"line": 6, "condition": "wait()"}, 9)
+    assert c.stopped() == ("breakpoint", 9)
+    c.break_at()
+    c.finish("first")

@@ -3,7 +3,7 @@
 import os
 import random
 
-from client import debug, each_backend
+from client import Client, debug
 
 # However it is stepped, edited and restarted, each block that opens must close once, and the result is the same.
 PROGRAM = """
@@ -100,10 +100,23 @@ def session(p, seed):
     return [command for command, _ in done]
 
 
-@each_backend
-def case_stepping_editing_and_restarting_never_break_the_program(p):
+def sessions(p, backend):
+    """Each backend has a case of its own, since together they come too near the time that a case may take."""
+    Client.defaults = {"backend": backend, "fallbackToTracing": False}
     commands = []
     for seed in range(int(os.environ.get("DEBUGGER_SESSIONS", 6))):
         with p.cleanup:
             commands += session(p, seed)
     assert commands.count("restartFrame") > 5
+
+
+def case_no_session_breaks_the_program_on_monitoring(p):
+    sessions(p, "monitoring")
+
+
+def case_no_session_breaks_the_program_on_eval_frame(p):
+    sessions(p, "eval_frame")
+
+
+def case_no_session_breaks_the_program_on_tracing(p):
+    sessions(p, "tracing")

@@ -165,3 +165,48 @@ def case_what_cannot_be_restored_is_said(p):
     assert c.walk("next", "next", "next") == [3, 4, 5] and not c.frames()[0]["canRestart"]
     assert "deleted" in c.refusal("restartFrame", frameId=c.frames()[0]["id"])
     c.finish("")
+
+
+@each_backend
+def case_two_threads_restart_at_once(p):
+    source = """
+        import threading
+        closing, restarted = threading.Event(), threading.Event()
+        def slow():
+            try:
+                str()
+            finally:
+                closing.set() or restarted.wait()
+            print("slow")
+        def other():
+            print("other")
+        threading.Thread(target=lambda: closing.wait() and other()).start()
+        slow()
+    """
+    c = stopped_in(p, source, 5)
+    c.break_at(10)
+    assert restart(c) == ("breakpoint", 10) and c.thread != 1
+    c.break_at()
+    assert restart(c) == ("restart", 10)
+    c.value("restarted.set()", context="repl")
+    assert (c.go(), c.thread) == (("restart", 4), 1)
+    c.finish("slow")
+
+
+def case_a_call_restarts_while_its_callers_block_is_closing(p):
+    source = """
+        def tidy():
+            print("tidy")
+        def main():
+            try:
+                print("work")
+            finally:
+                tidy()
+        main()
+    """
+    c = stopped_in(p, source, 5)
+    c.break_at(2)
+    assert restart(c) == ("breakpoint", 2)
+    c.break_at()
+    assert [restart(c), c.go()] == [("restart", 2), ("restart", 4)]
+    c.finish("tidy\nwork\ntidy\n")

@@ -87,7 +87,7 @@ pub(super) fn rearm(py: Python) -> PyResult<()> {
     let Some(source) = installed().map(Backend::source) else { return Ok(()) };
     source.restart(
         py,
-        super::with(py, |debugger| debugger.filters.wants_raises() || debugger.restart.is_some()) == Some(true),
+        super::with(py, |debugger| debugger.filters.wants_raises() || !debugger.restarts.is_empty()) == Some(true),
     )?;
     let tops = threads::all(py).into_iter().filter_map(|thread| thread.frame);
     tops.flat_map(|top| top.outwards()).collect::<Vec<_>>().iter().try_for_each(|frame| source.arm(frame))
