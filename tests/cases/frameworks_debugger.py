@@ -74,7 +74,7 @@ def case_a_restarter_gives_way_to_the_debugger(p):
     source = FLASK.partition("    from werkzeug")[0] + "    app.run(port=int(sys.argv[1]), debug=True)\n"
     c = debug(p, source, 6, args=[port])
     c.prints("Running on")
-    assert "restarter is off" in c.output
+    c.prints("restarter is off")
     reply = get(port, "/share/4")
     assert c.stopped() == ("breakpoint", 6)
     c.edit("app.py", "str(amount)", "str(-amount)")

@@ -5,6 +5,7 @@ use pyo3::prelude::*;
 
 use super::session;
 use crate::cpython::Obj;
+use crate::debug::Event;
 use crate::devloop;
 use crate::reload::adapters::imports;
 
@@ -21,6 +22,6 @@ fn switch_off(module: &Obj) -> PyResult<()> {
 
 #[pyfunction]
 fn take_over(py: Python, notice: &str) -> PyResult<()> {
-    session::editor().inspect(|editor| editor.client.tell(notice));
+    session::editor().inspect(|editor| editor.report(py, Event::Notice(notice.into())));
     devloop::start(py, devloop::Settings { silent: true, ..Default::default() })
 }
