@@ -170,14 +170,29 @@ pub fn names_read(code: &Obj) -> PyResult<Vec<String>> {
     Ok(names.into_iter().zip(is_read).filter_map(|(name, is_read)| is_read.then_some(name)).collect())
 }
 
-/// The captured variables that `code` returns an item of, as in `return results[key]`.
-pub fn cells_returned_from(code: &Obj) -> PyResult<Vec<String>> {
+/// The captured variables and the attributes that `code` returns an item of, as in `return results[key]`.
+pub fn tables_returned_from(code: &Obj) -> PyResult<Vec<String>> {
     let variables: Vec<String> = super::stack::Code(code.clone()).variables().extract()?;
-    let instructions = Bytecode::of(code)?.instructions;
-    let is_lookup = |it: &&[Instruction]| {
-        it[0].opcode == sys::LOAD_DEREF && it[2].opcode == sys::BINARY_SUBSCR && it[3].opcode == sys::RETURN_VALUE
+    let table = |it: &[Instruction]| match it[0].opcode {
+        _ if it[2].opcode != sys::BINARY_SUBSCR || it[3].opcode != sys::RETURN_VALUE => None,
+        sys::LOAD_DEREF => Some(variables[it[0].argument as usize].clone()),
+        sys::LOAD_ATTR => name_loaded(code, &it[0]),
+        _ => None,
     };
-    Ok(instructions.windows(4).filter(is_lookup).map(|it| variables[it[0].argument as usize].clone()).collect())
+    Ok(Bytecode::of(code)?.instructions.windows(4).filter_map(table).collect())
+}
+
+/// The attributes that `code` assigns on its first argument.
+pub fn attributes_set(code: &Obj) -> PyResult<Vec<String>> {
+    let names: Vec<String> = code.getattr(intern!(code.py(), "co_names"))?.extract()?;
+    let loads_first = |it: &Instruction| match it.opcode {
+        sys::LOAD_FAST | sys::LOAD_DEREF => it.argument == 0,
+        sys::LOAD_FAST_LOAD_FAST | sys::STORE_FAST_LOAD_FAST => it.argument & 15 == 0,
+        _ => false,
+    };
+    let instructions = Bytecode::of(code)?.instructions;
+    let stores = instructions.windows(2).filter(|it| loads_first(&it[0]) && it[1].opcode == sys::STORE_ATTR);
+    Ok(stores.map(|it| names[it[1].argument as usize].clone()).collect())
 }
 
 /// The line and column of each code unit.

@@ -15,7 +15,7 @@ const LIMIT: Duration = Duration::from_secs(10);
 
 /// While this lives, the collector is off and other threads run only if this one waits for them.
 pub struct Exclusive<'py> {
-    _gil: Python<'py>,
+    gil: Python<'py>,
     outermost: bool,
     collector_was_on: bool,
 }
@@ -32,9 +32,17 @@ impl<'py> Exclusive<'py> {
         }
         // SAFETY: the GIL is held.
         let collector_was_on = unsafe { ffi::PyGC_Disable() != 0 };
-        let section = Self { _gil: py, outermost: owner().is_null(), collector_was_on };
+        let section = Self { gil: py, outermost: owner().is_null(), collector_was_on };
         section.renew();
         section
+    }
+
+    /// Lets the other threads run for a moment. No other section can start meanwhile.
+    pub fn let_others_run(&self) {
+        // SAFETY: the GIL is held, so no other thread writes this field.
+        unsafe { (*sys::dp_host()).exclusive.waits_for_lock = 1 };
+        self.gil.detach(|| std::thread::sleep(Duration::from_micros(200)));
+        self.renew();
     }
 
     /// Shuts the other threads out afresh, however long the section has lasted.
@@ -55,7 +63,7 @@ impl<'py> Exclusive<'py> {
 
 impl Drop for Exclusive<'_> {
     fn drop(&mut self) {
-        // SAFETY: `_gil` proves that the GIL is held.
+        // SAFETY: `gil` proves that the GIL is held.
         unsafe {
             if self.collector_was_on {
                 ffi::PyGC_Enable();

@@ -75,6 +75,7 @@ pub const RERAISE: u32 = 102;
 pub const RETURN_CONST: u32 = 103;
 pub const SEND: u32 = 104;
 pub const SET_ADD: u32 = 105;
+pub const STORE_ATTR: u32 = 108;
 pub const STORE_DEREF: u32 = 109;
 pub const STORE_FAST: u32 = 110;
 pub const STORE_FAST_LOAD_FAST: u32 = 111;

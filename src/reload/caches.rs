@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString, PyTuple, PyType, PyWeakrefReference};
+use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PySet, PyString, PyTuple, PyType, PyWeakrefReference};
 
 use super::changes::Reach;
 use super::instances::Dependent;
@@ -12,7 +12,7 @@ use super::report::Place;
 use super::source::Id;
 use super::transaction::Transaction;
 use super::update::Update;
-use super::{bindings, finder, swap};
+use super::{bindings, finder, readers, swap};
 use crate::cpython::functions::{self, Lines};
 use crate::cpython::{AddrSet, Class, Obj, addr, classes, instances, referents, weakrefs};
 use crate::remap::class_caches::loaded_module;
@@ -115,10 +115,18 @@ impl<'py> Transaction<'py> {
                 name.split_once('.').and_then(|(class, _)| globals.get_item(class).ok()??.cast_into::<PyType>().ok());
             let used =
                 results.first().and_then(|_| self.changes.used_by(&function, class.as_ref(), Reach::Everything, 0));
-            let Some(used) = used else { continue };
-            if results.iter().all(is_disposable) {
+            // It may call a method of an argument, or import what it uses.
+            let may_use = || {
+                let names = PySet::new(self.py, self.changes.names(0).filter(|it| !it.starts_with("__")));
+                names.is_ok_and(|names| readers::mentions_any(&function, &names).unwrap_or(false))
+                    || referents(&cache)
+                        .iter()
+                        .flat_map(finder::parts)
+                        .any(|key| finder::parts(&key).iter().chain([&key]).any(|it| self.changes.is_edited(it, 0)))
+            };
+            if !results.is_empty() && (used.is_some() || may_use()) && results.iter().all(is_disposable) {
                 let _ = cache.call_method0("cache_clear");
-            } else {
+            } else if let Some(used) = used {
                 let message =
                     format!("`{name}` keeps the objects in its cache, though it uses `{used}`, which changed");
                 self.report.warn(place_of(&function), message, "call its cache_clear(), or edit it", false);
@@ -203,7 +211,8 @@ impl<'py> Transaction<'py> {
             let attributes =
                 attributes.into_iter().flatten().filter_map(|(name, value)| Some((name.extract().ok()?, value)));
             let returned = functions::code_of(layer)
-                .map(|code| crate::cpython::bytecode::cells_returned_from(&code))
+                .or_else(|| functions::code_of(&classes::lookup(&layer.get_type(), "__call__")?))
+                .map(|code| crate::cpython::bytecode::tables_returned_from(&code))
                 .transpose()?
                 .unwrap_or_default();
             let is_cache = |name: &String| {

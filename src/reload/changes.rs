@@ -26,6 +26,8 @@ pub enum Mark {
     SameMembers,
     /// A container that a new statement wrote to.
     Mutated,
+    /// A registry that a new definition went into.
+    Grown,
 }
 
 /// From the least to the most that a reader must do.
@@ -151,7 +153,9 @@ impl<'py> Changes<'py> {
             let is_rebuilt = self.has(&object, Mark::Replaced, since);
             let is_redefined =
                 !object.is_instance_of::<PyType>() && (is_rebuilt || self.has(&object, Mark::Reshaped, since));
-            if self.has(&object, Mark::Mutated, since) || is_redefined {
+            let is_listed =
+                self.has(&object, Mark::Grown, since) && ["keys", "values", "items"].contains(&name.as_str());
+            if self.has(&object, Mark::Mutated, since) || is_redefined || is_listed {
                 return Some(Effect::Value);
             }
             match self.attribute(&object, name, since) {
@@ -174,9 +178,17 @@ impl<'py> Changes<'py> {
                 if has(Mark::Replaced)
                     || has(Mark::Reshaped)
                     || has(Mark::Mutated)
+                    || has(Mark::Grown)
                     || self.has_edited_operator(&object.get_type(), since) =>
             {
                 Some(Effect::Value)
+            }
+            // As in `[kind.size for kind in KINDS]`.
+            Usage::Derive if finder::builtin_length(&object).is_some() => {
+                let is_changed = |it: &Obj<'py>| {
+                    it.is_instance_of::<PyType>() && self.values_of(it, since).any(|name| !name.starts_with('_'))
+                };
+                finder::parts(&object).iter().any(is_changed).then_some(Effect::Value)
             }
             // As in `sorted(names, key=rank)`.
             Usage::Derive => self.is_edited(&object, since).then_some(Effect::Behaviour),

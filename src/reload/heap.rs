@@ -1,11 +1,13 @@
 //! A reload's walks over the heap: one at its end, and one before any statement that would
-//! otherwise meet an instance which its class has left behind.
+//! otherwise meet an old definition, or an instance which its class has left behind.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use pyo3::prelude::*;
+use pyo3::types::PyType;
 
+use super::changes::Epoch;
 use super::finder;
 use super::registries::{self, Registration};
 use super::report::Error;
@@ -21,9 +23,12 @@ pub struct Walks<'py> {
     /// The old objects that have been remapped, and the instances that were copied on the way.
     remapped: AddrSet,
     copies: AddrSet,
-    /// How many registrations and reshapings have been dealt with.
+    /// How many registrations, reshapings and changes of hash have been dealt with.
     registrations: usize,
     reshapings: usize,
+    rehashed: usize,
+    /// The changes that the caches have been cleared for.
+    cleared: Epoch,
 }
 
 impl<'py> Transaction<'py> {
@@ -35,14 +40,33 @@ impl<'py> Transaction<'py> {
         replaced.chain(reshaped.map(|it| it.class.clone())).collect()
     }
 
-    /// Walks the heap now if a statement can get from `roots` to an instance that is out of date.
-    pub fn catch_up(&mut self, roots: impl FnOnce(&Self) -> Vec<Obj<'py>>, globals: &Dict<'py>) -> Result<(), Error> {
-        let outdated = self.outdated_classes();
-        if outdated.is_empty() {
+    /// Walks the heap now if a statement can get from `roots` to an instance that is out of date, or to any old
+    /// definition if it `computes` with what it finds.
+    pub fn catch_up(
+        &mut self,
+        roots: impl FnOnce(&Self) -> Vec<Obj<'py>>,
+        globals: &Dict<'py>,
+        computes: bool,
+    ) -> Result<(), Error> {
+        if computes && std::mem::replace(&mut self.walks.cleared, self.changes.epoch) < self.changes.epoch {
+            self.clear_edited_caches();
+            self.clear_dependent_caches();
+        }
+        let mut outdated = self.outdated_classes();
+        outdated.extend(self.rehashed[self.walks.rehashed..].iter().filter(|_| computes).cloned());
+        let is_old = |it: &Obj| self.pairs.has(it) && !self.walks.remapped.contains(&addr(it));
+        if outdated.is_empty() && !(computes && self.pairs.olds().any(is_old)) {
             return Ok(());
         }
         let family: AddrSet = classes::with_descendants(outdated).iter().map(addr).collect();
-        let is_outdated = |it: &Obj| family.contains(&(it.get_type_ptr() as usize)) && !self.pairs.has(it);
+        let has_old_kin = |class: &Class<'py>| {
+            classes::is_python_class(class)
+                && classes::mro(class).iter().chain(&classes::subclasses(class)).any(|it| is_old(it))
+        };
+        let is_outdated = |it: &Obj<'py>| {
+            family.contains(&(it.get_type_ptr() as usize)) && !self.pairs.has(it)
+                || computes && (is_old(it) || it.cast::<PyType>().is_ok_and(has_old_kin))
+        };
         if finder::search(&roots(self), globals, |it| is_outdated(it) || finder::sample(it).iter().any(is_outdated))
             .is_some()
         {
@@ -81,6 +105,7 @@ impl<'py> Transaction<'py> {
         let remap = Remap::begin(self.py, &request, |holders| registries::merge(unmerged, holders, journal));
         let remap = remap.map_err(|cause| self.refusal(cause))?;
         (self.walks.registrations, self.walks.reshapings) = (self.registrations.len(), self.reshapings.len());
+        self.walks.rehashed = self.rehashed.len();
         for (old, new) in remap.pairs() {
             self.walks.remapped.insert(addr(old));
             if !is_last && !self.pairs.has(old) {

@@ -1,7 +1,5 @@
 //! Gives existing instances what their class's new text would have given them.
 
-use std::collections::BTreeMap;
-
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyType};
 
@@ -40,6 +38,10 @@ pub struct Reshaping<'py> {
     pub added: Vec<(String, Source<'py>)>,
     /// The values of `cached_property` methods that were edited.
     pub stale: Vec<String>,
+    /// The added attributes that the constructor goes on to change.
+    pub refined: Vec<String>,
+    /// The attributes that have become methods or properties.
+    pub hidden: Vec<String>,
 }
 
 /// A `cached_property` whose unchanged method uses something that has changed.
@@ -165,6 +167,36 @@ impl<'py> Group<'py> {
     }
 }
 
+/// What the instances in `groups` still have otherwise than new ones would.
+fn shortfalls<'py>(reshaping: &Reshaping<'py>, groups: &[&Group<'py>]) -> Vec<String> {
+    let has_hook = |group: &Group| classes::lookup(&group.class, "__reload__").is_some();
+    let objects = |name: &str, has_it: bool, counts: &dyn Fn(&Group<'py>) -> bool| {
+        let count = |group: &&Group<'py>| {
+            group.members.iter().filter(|it| group.attributes.get(it, name).is_some() == has_it).count()
+        };
+        let class = name_of(&reshaping.class);
+        match groups.iter().filter(|it| counts(it)).map(count).sum() {
+            0 => None,
+            1 => Some(format!("1 existing `{class}` object has")),
+            count => Some(format!("{count} existing `{class}` objects have")),
+        }
+    };
+    let lacking = reshaping.added.iter().filter_map(|(name, _)| {
+        Some(format!("{} no `{name}`", objects(name, false, &|it| !(it.is_intercepted(name) && has_hook(it)))?))
+    });
+    let refined = reshaping.refined.iter().filter_map(|name| {
+        let objects = objects(name, true, &|it| !has_hook(it))?;
+        Some(format!("{objects} the first value of `{name}`, without what the constructor goes on to do to it"))
+    });
+    let hidden = reshaping.hidden.iter().filter_map(|name| {
+        Some(format!(
+            "{} a stored `{name}`, which is now a method or a property",
+            objects(name, true, &|it| !has_hook(it))?
+        ))
+    });
+    lacking.chain(refined).chain(hidden).collect()
+}
+
 impl<'py> Transaction<'py> {
     /// A dataclass that no module-level statement made cannot be made again with its base's new fields.
     pub fn warn_of_computed_subclasses(&mut self) -> PyResult<()> {
@@ -245,28 +277,10 @@ impl<'py> Transaction<'py> {
             }
         }
         for reshaping in reshapings {
-            let mut lacking = BTreeMap::<&str, usize>::new();
-            for group in groups.iter().filter(|group| concerns(reshaping, group)) {
-                let is_left_to_hook =
-                    |name: &str| group.is_intercepted(name) && classes::lookup(&group.class, "__reload__").is_some();
-                for (name, _) in reshaping.added.iter().filter(|(name, _)| !is_left_to_hook(name)) {
-                    *lacking.entry(name).or_default() +=
-                        group.members.iter().filter(|it| group.attributes.get(it, name).is_none()).count();
-                }
-            }
-            for (name, count) in lacking.into_iter().filter(|(_, count)| *count > 0) {
-                let class = name_of(&reshaping.class);
-                let objects = if count == 1 {
-                    format!("1 existing `{class}` object has")
-                } else {
-                    format!("{count} existing `{class}` objects have")
-                };
-                self.report.warn(
-                    Some(reshaping.place.clone()),
-                    format!("{objects} no `{name}`"),
-                    "set it in a `__reload__(self)` method of the class",
-                    false,
-                );
+            let concerned: Vec<_> = groups.iter().filter(|group| concerns(reshaping, group)).collect();
+            for message in shortfalls(reshaping, &concerned) {
+                let hint = "set it in a `__reload__(self)` method of the class";
+                self.report.warn(Some(reshaping.place.clone()), message, hint, false);
             }
         }
         Ok(())

@@ -44,6 +44,8 @@ pub struct Record {
     /// When its first run ended. An imported module ends before its importer.
     ended: AtomicU64,
     version: Mutex<Arc<Version>>,
+    /// What the definitions that edits have removed had made, in case they come back.
+    pub removed: Mutex<Vec<Binding>>,
 }
 
 /// What is known of the text that is in effect.
@@ -214,6 +216,7 @@ pub fn insert(py: Python, globals: &Dict, path: PathBuf, version: Version) -> Ar
         path,
         module: Mutex::default(),
         ended,
+        removed: Mutex::default(),
         version: Mutex::new(Arc::new(version)),
     });
     let name = globals.get_item(intern!(py, "__name__")).ok().flatten().and_then(|name| name.extract::<String>().ok());

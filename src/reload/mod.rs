@@ -12,6 +12,7 @@ mod heap;
 mod instances;
 mod journal;
 pub mod loaded;
+mod lull;
 mod module;
 mod order;
 mod pairs;

@@ -30,6 +30,8 @@ pub struct Known {
     pub outline: Arc<Outline>,
     pub facts: Vec<Fact>,
     pub run: Option<(Arc<Run>, Option<Arc<Outline>>)>,
+    /// The statements that the module's frame is running or has ahead, though an edit has removed them.
+    pub orphans: Vec<Fact>,
 }
 
 impl<'py> Module<'py> {
@@ -202,7 +204,12 @@ impl<'py> Module<'py> {
     pub fn known(&self) -> Result<Option<Known>, Error> {
         let (py, version) = (self.py(), self.record.version());
         let Some((run, origin)) = &version.run else {
-            return Ok(version.analysis.clone().map(|(outline, facts)| Known { outline, facts, run: None }));
+            return Ok(version.analysis.clone().map(|(outline, facts)| Known {
+                outline,
+                facts,
+                run: None,
+                orphans: Vec::new(),
+            }));
         };
         let origin = match origin {
             Some(origin) => origin.clone(),
@@ -225,7 +232,9 @@ impl<'py> Module<'py> {
             }
         }
         let run = observed.iter().any(|fact| fact.origin.is_some()).then(|| (run.clone(), Some(origin)));
-        let known = Known { outline, facts, run };
+        let kept: rustc_hash::FxHashSet<_> = facts.iter().filter_map(|fact| fact.origin).collect();
+        let orphans = observed.into_iter().filter(|it| it.origin.is_some_and(|id| !kept.contains(&id))).collect();
+        let known = Known { outline, facts, run, orphans };
         self.remember(version.bytes.clone(), &known);
         Ok(Some(known))
     }
@@ -240,7 +249,7 @@ impl<'py> Module<'py> {
     pub fn assume_loaded(&self, bytes: Arc<[u8]>) -> Result<(), Error> {
         let outline = self.parse(&bytes)?;
         let facts = facts::assumed(&outline, &self.globals);
-        self.remember(bytes, &Known { outline, facts, run: None });
+        self.remember(bytes, &Known { outline, facts, run: None, orphans: Vec::new() });
         Ok(())
     }
 

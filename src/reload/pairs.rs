@@ -22,6 +22,10 @@ impl<'py> Pairs<'py> {
         self.0.insert(addr(old), (old.clone(), new.clone()));
     }
 
+    pub fn olds(&self) -> impl Iterator<Item = &Obj<'py>> {
+        self.0.values().map(|(old, _)| old)
+    }
+
     pub fn old_classes(&self) -> impl Iterator<Item = Class<'py>> {
         self.0.values().filter_map(|(old, _)| old.cast().ok().cloned())
     }

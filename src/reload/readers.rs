@@ -13,7 +13,7 @@ use crate::cpython::{Obj, classes, functions};
 /// How many calls may lie between a statement and the change.
 const DEEPEST: usize = 4;
 
-fn mentions_any(callable: &Obj, names: &Bound<PySet>) -> PyResult<bool> {
+pub fn mentions_any(callable: &Obj, names: &Bound<PySet>) -> PyResult<bool> {
     let py = callable.py();
     let mut pending: Vec<_> = finder::unwrapped(callable).filter_map(|it| functions::code_of(&it)).collect();
     while let Some(code) = pending.pop() {

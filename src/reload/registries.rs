@@ -59,6 +59,11 @@ impl<'py> Registration<'py> {
         !self.olds.is_empty()
     }
 
+    /// Whether `object` is a layer of the old definition.
+    pub fn was(&self, object: &Obj) -> bool {
+        self.olds.iter().any(|old| old.is(object))
+    }
+
     pub fn carriers(&self) -> impl Iterator<Item = Obj<'py>> {
         self.news.values().cloned()
     }
@@ -69,7 +74,7 @@ impl<'py> Registration<'py> {
 
     /// Whether `entry` is the old definition, or holds it as an entry of the same class as `model` would.
     fn is_old(&self, entry: &Obj<'py>, model: &Obj<'py>) -> bool {
-        let is_old = |it: &Obj| self.olds.iter().any(|old| old.is(it));
+        let is_old = |it: &Obj| self.was(it);
         let is_alike = entry.get_type().is(model.get_type()) || is_old(&entry.get_type());
         let mut level = vec![entry.clone()];
         for _ in 0..if is_alike && !self.is_new(entry) { DEEPEST } else { 1 } {

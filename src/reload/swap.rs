@@ -253,7 +253,15 @@ impl<'py> Transaction<'py> {
                 .map(|it| Ok((mangle(&name, &it.name), Source::of(it, &update.module)?)))
                 .collect::<PyResult<_>>()?;
             let (module, place) = (update.module.name.clone(), update.module.place(line(&edit.new)));
-            self.reshapings.push(Reshaping { class, module, place, added, stale: Vec::new() });
+            self.reshapings.push(Reshaping {
+                class,
+                module,
+                place,
+                added,
+                stale: Vec::new(),
+                refined: Vec::new(),
+                hidden: Vec::new(),
+            });
         }
         Ok(())
     }

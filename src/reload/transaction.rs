@@ -18,7 +18,7 @@ use super::report::{Error, Place, Report};
 use super::running::{Plans, Superseded};
 use super::stragglers::{Ending, Straggler};
 use super::update::Update;
-use super::{Options, loaded};
+use super::{Options, loaded, lull};
 use crate::cpython::runtime::Exclusive;
 use crate::cpython::young::Moment;
 use crate::cpython::{Class, Obj, moving};
@@ -122,6 +122,7 @@ impl<'py> Transaction<'py> {
     ) -> Result<(Vec<Update<'py>>, Vec<Retired<'py>>), Error> {
         // An adapter may let other threads finish something first.
         self.adapters.begin(&mut self.report);
+        lull::await_one(self.py, section);
         section.renew();
         let mut updates = Vec::new();
         for (bytes, module) in batch {
@@ -179,6 +180,7 @@ impl<'py> Transaction<'py> {
             error.write_unraisable(py, None);
         }
         self.clear_edited_caches();
+        self.clear_dependent_caches();
         self.adapters.end("abort");
     }
 

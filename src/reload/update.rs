@@ -22,6 +22,8 @@ pub struct Update<'py> {
     pub old: Known,
     pub new: Arc<Outline>,
     pub matches: Vec<Match>,
+    /// The new statements that bring back one which the module's frame still has, and whether with its very text.
+    revived: FxHashMap<Id, (Fact, bool)>,
     /// For each new statement.
     pub codes: Vec<Vec<CodeRef>>,
     pub compiled: FxHashMap<Id, Obj<'py>>,
@@ -46,6 +48,7 @@ impl<'py> Update<'py> {
             outline: new.clone(),
             facts: facts::guessed(&new, &module.globals),
             run: None,
+            orphans: Vec::new(),
         });
         Ok(Self { is_edited: true, is_full, is_guess, ..Self::between(module, bytes, old, new) })
     }
@@ -56,7 +59,7 @@ impl<'py> Update<'py> {
     }
 
     fn between(module: Module<'py>, bytes: Arc<[u8]>, old: Known, new: Arc<Outline>) -> Self {
-        let matches = if Arc::ptr_eq(&old.outline, &new) {
+        let matches: Vec<_> = if Arc::ptr_eq(&old.outline, &new) {
             (0..new.statements.len()).map(Match::Same).collect()
         } else {
             let running = old.facts.iter().rposition(|fact| fact.state == State::Running);
@@ -66,6 +69,7 @@ impl<'py> Update<'py> {
             matches.iter().map(|it| it.old().map(|id| old.facts[id].codes.clone()).unwrap_or_default()).collect();
         let (compiled, former_codes, unapplied) = Default::default();
         Self {
+            revived: revived(&old, &new, &matches),
             module,
             bytes,
             old,
@@ -84,12 +88,17 @@ impl<'py> Update<'py> {
 
     /// The state after a pass that ended with `facts`, ready for another.
     pub fn advanced(self, facts: Vec<Fact>) -> Self {
-        let old = Known { outline: self.new.clone(), facts, run: self.old.run };
+        let old = Known { outline: self.new.clone(), facts, run: self.old.run, orphans: Vec::new() };
         Self::between(self.module, self.bytes, old, self.new)
     }
 
     pub fn old_fact(&self, id: Id) -> Option<&Fact> {
-        self.matches[id].old().map(|former| &self.old.facts[former])
+        self.matches[id].old().map(|former| &self.old.facts[former]).or_else(|| Some(&self.revived.get(&id)?.0))
+    }
+
+    /// Whether a statement's text is not what the module's frame has for it.
+    pub fn differs_from_frame(&self, id: Id) -> bool {
+        self.revived.get(&id).map_or(self.matches[id].is_edited(), |(_, is_same)| !is_same)
     }
 
     pub fn old_state(&self, id: Id) -> State {
@@ -172,6 +181,19 @@ impl<'py> Update<'py> {
                 && (self.matches[id].is_edited() || has_hook && !matches!(self.matches[id], Match::Same(_)))
         })
     }
+}
+
+fn revived(old: &Known, new: &Outline, matches: &[Match]) -> FxHashMap<Id, (Fact, bool)> {
+    let mut found = FxHashMap::default();
+    let Some((_, Some(origin))) = &old.run else { return found };
+    for (fact, former) in old.orphans.iter().filter_map(|fact| Some((fact, &origin[fact.origin?]))) {
+        let free = || new.module_level().filter(|id| matches[*id] == Match::New && !found.contains_key(id));
+        let alike = || free().filter(|&id| fact.state == State::Running && new[id].identity == former.identity).last();
+        if let Some(id) = free().filter(|&id| new[id].whole == former.whole).last().or_else(alike) {
+            found.insert(id, (fact.clone(), new[id].whole == former.whole));
+        }
+    }
+    found
 }
 
 fn has_local_class(py: Python, codes: &[CodeRef]) -> bool {

@@ -214,27 +214,9 @@ def case_importer_follows_swapped_assignments(p):
 
 
 def case_star_name_removed_uncovers_earlier_star(p):
-    p.write(
-        "m",
-        """
-        from u import *
-        from v import *
-        def g(): return 'mine'
-    """,
-    )
-    p.write(
-        "u",
-        """
-        def f(): return 'u'
-        def g(): return 'u'
-    """,
-    )
-    p.write(
-        "v",
-        """
-        def f(): return 'v'
-    """,
-    )
+    p.write("m", "from u import *\nfrom v import *\ndef g(): return 'mine'\n")
+    p.write("u", "def f(): return 'u'\ndef g(): return 'u'\n")
+    p.write("v", "def f(): return 'v'\n")
     import m
     import u
     import v
@@ -247,50 +229,25 @@ def case_star_name_removed_uncovers_earlier_star(p):
 
 
 def case_star_name_removed_uncovers_default(p):
-    p.write(
-        "m",
-        """
-        X=1
-        from u import *
-        Y=X
-    """,
-    )
-    p.write(
-        "u",
-        """
-        X=2
-    """,
-    )
+    p.write("m", "X=1\nfrom u import *\nY=X\n")
+    p.write("u", "X=2\n")
     import m
     import u
 
     assert m.X == 2
     assert m.Y == 2
-    p.change(u, "X=2", "")
-    p.reload()
+    p.edit(u, "X=2", "")
     assert m.X == 1
     assert m.Y == 1
 
 
 def case_class_moved_to_another_module(p):
-    p.write(
-        "m",
-        """
-        class C:
-            def f(s): return 1
-    """,
-    )
+    p.write("m", "class C:\n    def f(s): return 1\n")
     p.write(
         "u",
         "",
     )
-    p.write(
-        "v",
-        """
-        from m import C
-        class D(C): pass
-    """,
-    )
+    p.write("v", "from m import C\nclass D(C): pass\n")
     import m
     import u
     import v
@@ -306,47 +263,20 @@ def case_class_moved_to_another_module(p):
 
 
 def case_optional_import_loses_its_name(p):
-    p.write(
-        "m",
-        """
-        try:
-            from u import K
-        except ImportError:
-            K=0
-    """,
-    )
-    p.write(
-        "u",
-        """
-        K=5
-    """,
-    )
+    p.write("m", "try:\n    from u import K\nexcept ImportError:\n    K=0\n")
+    p.write("u", "K=5\n")
     import u
 
-    p.change(u, "K=5", "")
-    report = p.reload()
+    report = p.edit(u, "K=5", "")
     assert not report.warnings, report.warnings
 
 
 def case_signature_edit_keeps_a_monkeypatch(p):
-    p.write(
-        "m",
-        """
-        def f(): return 1
-    """,
-    )
-    p.write(
-        "u",
-        """
-        import m
-        orig=m.f
-        def w(): return ('w',orig())
-        m.f=w
-    """,
-    )
+    p.write("m", "def f(): return 1\n")
+    p.write("u", "import m\norig=m.f\ndef w(): return ('w',orig())\nm.f=w\n")
     import m
 
+    __import__("u")
     assert m.f() == ("w", 1)
-    p.change(m, "def f(): return 1", "def f(x=0): return 2")
-    p.reload()
+    p.edit(m, "def f(): return 1", "def f(x=0): return 2")
     assert m.f() == ("w", 2)

@@ -160,7 +160,7 @@ def case_name_read_lazily_above_its_definition(p):
 
 
 def case_copy_after_base_gains_a_slot(p):
-    p.write(
+    m = p.load(
         "m",
         """
         from dataclasses import dataclass, field
@@ -170,72 +170,36 @@ def case_copy_after_base_gains_a_slot(p):
         class D(C): pass
     """,
     )
-    import m
-
     d = m.D()
     assert repr(copy.deepcopy(d)) == "D(a=1)"
-    p.change(m, "class D(C): pass", "    b:int=2\nclass D(C): pass")
-    p.reload()
+    p.edit(m, "class D(C): pass", "    b:int=2\nclass D(C): pass")
     assert repr(copy.deepcopy(d)) == "D(a=1, b=2)"
 
 
 def case_reordered_lambdas_keep_their_code(p):
-    p.write(
-        "m",
-        """
-        def mk():
-            a=lambda:1
-            b=lambda:2
-            return a,b
-    """,
-    )
-    import m
-
+    m = p.load("m", "def mk():\n    a=lambda:1\n    b=lambda:2\n    return a,b\n")
     a, b = m.mk()
     assert a() == 1
     assert b() == 2
-    p.change(m, "    a=lambda:1\n    b=lambda:2", "    b=lambda:2\n    a=lambda:1")
-    p.reload()
+    p.edit(m, "    a=lambda:1\n    b=lambda:2", "    b=lambda:2\n    a=lambda:1")
     assert a() == 1
     assert b() == 2
 
 
 def case_lambda_is_told_from_a_new_neighbour(p):
-    p.write(
-        "m",
-        """
-        def mk():
-            d={}
-            d['a']=lambda:1
-            return d
-    """,
-    )
-    import m
-
+    m = p.load("m", "def mk():\n    d={}\n    d['a']=lambda:1\n    return d\n")
     a = m.mk()["a"]
     assert a() == 1
-    p.change(m, "    d['a']=lambda:1", "    d['z']=lambda:0\n    d['a']=lambda:5")
-    p.reload()
+    p.edit(m, "    d['a']=lambda:1", "    d['z']=lambda:0\n    d['a']=lambda:5")
     assert a() == 5
 
 
 def case_annotation_follows_and_state_stays(p):
-    p.write(
-        "m",
-        """
-        T=int
-        items:list[T]=[]
-        class C:
-            xs:list[T]=[]
-    """,
-    )
-    import m
-
+    m = p.load("m", "T=int\nitems:list[T]=[]\nclass C:\n    xs:list[T]=[]\n")
     m.items.append(1)
     m.C.xs.append(1)
     assert m.items == [1]
     assert m.C.xs == [1]
-    p.change(m, "T=int", "T=str")
-    p.reload()
+    p.edit(m, "T=int", "T=str")
     assert m.items == [1]
     assert m.C.xs == [1]

@@ -1,6 +1,8 @@
 """Calls whose old code the reload has pulled something from under."""
 
 import asyncio
+import sys
+import threading
 
 from project import warned
 
@@ -94,3 +96,50 @@ def case_cached_call_under_way_is_named(p):
     m = p.load("m", "import functools\n@functools.cache\ndef f(wait):\n    return wait(), 1\n")
     report, _ = m.f(lambda: p.edit(m, "(), 1", "(), 2"))
     assert warned(report, "`f`", "cache")
+
+
+def case_running_statement_commented_out_and_back(p):
+    hooks = p.load("hooks", "starts = []\n")
+
+    def between():
+        if len(hooks.starts) == 1:
+            m = sys.modules["m"]
+            p.edit(m, "\nmain()", "\n# main()")
+            p.edit(m, "\n# main()", "\nmain()")
+
+    hooks.between = between
+    p.load("m", "import hooks\ndef main():\n    hooks.starts.append(1)\n    hooks.between()\nmain()\n")
+    assert hooks.starts == [1]
+
+
+def case_running_loop_cut_and_pasted_back(p):
+    hooks = p.load("hooks", "passes = []\n")
+    loop = "for i in range(2):\n    hooks.passes.append(i)\n    hooks.between()\n"
+
+    def between():
+        if len(hooks.passes) == 1:
+            m = sys.modules["m"]
+            p.edit(m, loop, "pass\n")
+            p.edit(m, "pass\n", loop)
+
+    hooks.between = between
+    p.load("m", "import hooks\n" + loop)
+    assert hooks.passes == [0, 1]
+
+
+def case_reload_lets_a_constructor_finish(p):
+    m = p.load(
+        "m", "class P:\n    __slots__ = ('x',)\n    def __init__(self, wait):\n        wait()\n        self.x = 1\n"
+    )
+    inside, go, made = threading.Event(), threading.Lock(), []
+    go.acquire()
+    thread = threading.Thread(target=lambda: made.append(m.P(lambda: (inside.set(), go.acquire()))))
+    thread.start()
+    inside.wait()
+    p.change(m, "('x',", "('y', 'x',")
+    # The thread can go on only when the reload hands it the GIL.
+    sys.setswitchinterval(60)
+    go.release()
+    p.reload()
+    thread.join()
+    assert type(made[0]) is m.P and made[0].x == 1

@@ -76,6 +76,10 @@ impl<'py> Pass<'_, 'py> {
             return Some(cause.to_string());
         }
         let suites = 0..self.new[id].suites.len();
+        let follows = |it: Id| {
+            let must_follow = self.cause(it, None).is_some_and(|cause| self.must_follow(it, &cause));
+            must_follow || self.imports_changed(it) || self.has_lost_import(it)
+        };
         let is_due = match form {
             // A clause with nothing but `pass` leaves no trace of having been taken.
             Form::Choice => {
@@ -86,11 +90,6 @@ impl<'py> Pass<'_, 'py> {
                     && suites.clone().any(|index| was_empty(index) && self.has_edits(id, index, true))
             }
             Form::Try => {
-                let follows = |it: Id| {
-                    self.cause(it, None).is_some_and(|cause| self.must_follow(it, &cause))
-                        || self.imports_changed(it)
-                        || self.has_lost_import(it)
-                };
                 let was_empty = |index| {
                     self.old_suite(id, index).iter().all(|&former| matches!(self.old[former].kind, Kind::Nothing))
                 };
@@ -98,7 +97,7 @@ impl<'py> Pass<'_, 'py> {
                     || self.new.inside(id).any(follows)
                     || suites.clone().any(|index| was_empty(index) && self.has_edits(id, index, true))
             }
-            Form::With => self.has_edits(id, 0, false),
+            Form::With => self.has_edits(id, 0, false) || self.new[id].suppresses() && self.new.inside(id).any(follows),
         };
         if let Some(cause) = cause.filter(|_| !is_due) {
             self.warn_kept(id, &cause);
@@ -117,7 +116,7 @@ impl<'py> Pass<'_, 'py> {
     fn running_block(&mut self, id: Id) -> Result<(), Error> {
         self.keep(id)?;
         self.facts[id].state = State::Running;
-        if self.update.matches[id].is_edited() {
+        if self.update.differs_from_frame(id) {
             let message = format!(
                 "the module is executing inside `{}`, so that line is not evaluated again",
                 self.new.describe(id)
@@ -147,7 +146,7 @@ impl<'py> Pass<'_, 'py> {
         let generator = start().map_err(|cause| self.failure(id, cause))?;
         let mut visited = vec![false; self.new[id].suites.len()];
         let repeated = self.repeats_calls;
-        self.repeats_calls |= form == Form::With;
+        self.repeats_calls |= form == Form::With && !self.new[id].suppresses();
         self.facts[id].state = State::Ran;
         self.ran.insert(id);
         let result = self.drive(id, form, &generator, &mut visited);

@@ -1,7 +1,7 @@
 //! What a class that was made anew takes over from the old one: its members' identity, and its state.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyList, PyString, PyType};
+use pyo3::types::{PyDict, PyList, PyString, PyTuple, PyType};
 use rustc_hash::FxHashMap;
 
 use super::Pass;
@@ -13,6 +13,7 @@ use crate::reload::report::Error;
 use crate::reload::source::diff::Match;
 use crate::reload::source::{Id, Kind, mangle};
 use crate::reload::{finder, journal, loaded, pairs, registries};
+use crate::remap::name_of;
 
 fn enum_members<'py>(class: &Class<'py>) -> Option<Bound<'py, PyDict>> {
     classes::class_dict(class).get_item("_member_map_").ok()??.cast_into().ok()
@@ -21,6 +22,17 @@ fn enum_members<'py>(class: &Class<'py>) -> Option<Bound<'py, PyDict>> {
 /// Whether a name is one that the interpreter or a library keeps its own notes under.
 fn is_machinery(name: &str) -> bool {
     name.starts_with("__") && name.ends_with("__") || name.starts_with("_abc_") || name.starts_with("_sa_")
+}
+
+/// Whether a class has a function that the program itself defines.
+fn has_own_code(class: &Class) -> bool {
+    let functions = classes::class_dict(class).values().into_iter().filter_map(|it| finder::unwrapped(&it).last());
+    functions.filter_map(|it| functions::globals_of(&it)).any(|it| loaded::record_of(&it).is_some())
+}
+
+fn has_own_maker(class: &Class) -> bool {
+    let makers = super::classes::makers(class);
+    makers.is_empty() || makers.iter().any(has_own_code)
 }
 
 impl<'py> Pass<'_, 'py> {
@@ -85,6 +97,8 @@ impl<'py> Pass<'_, 'py> {
                 }
                 (None, _) => false,
                 _ if is_machinery(&name) && (!is_assigned || binders.is_empty()) => false,
+                // A library's metaclass has left room for something that it works out on first use.
+                (Some(fresh), _) if binders.is_empty() && fresh.is_none() && !has_own_maker(old) => false,
                 (Some(_), _) if binders.is_empty() => {
                     is_same_header && entry.is_some_and(|entry| entry.differs_from(&value))
                 }
@@ -108,14 +122,26 @@ impl<'py> Pass<'_, 'py> {
         self.note_class(plan, new, true)
     }
 
-    /// A metaclass may have listed the member that `kept` stands in for.
+    /// A metaclass or `dataclass` may have noted the member that `kept` stands in for.
     fn replace_in_made(&self, fresh: &Obj<'py>, kept: &Obj<'py>) -> PyResult<()> {
-        for holder in self.made.iter().filter(|_| self.made.iter().any(|it| it.is(fresh))) {
+        let is_made = self.made.iter().any(|it| it.is(fresh));
+        for holder in self.made.iter().filter(|_| is_made) {
             if let Ok(list) = holder.cast_exact::<PyList>() {
                 list.iter().position(|it| it.is(fresh)).into_iter().try_for_each(|at| list.set_item(at, kept))?;
             } else if let Some(table) = holder.cast::<PyDict>().ok().filter(|_| !registries::is_namespace(holder)) {
                 let keys: Vec<_> = table.iter().filter(|(_, it)| it.is(fresh)).map(|(key, _)| key).collect();
                 keys.iter().try_for_each(|key| table.set_item(key, kept))?;
+            } else if functions::is_function(holder) {
+                let defaults: Vec<Obj> = holder.getattr("__defaults__")?.extract().unwrap_or_default();
+                if defaults.iter().any(|it| it.is(fresh)) {
+                    let defaults = defaults.iter().map(|it| if it.is(fresh) { kept } else { it });
+                    holder.setattr("__defaults__", PyTuple::new(self.py, defaults)?)?;
+                }
+            } else if name_of(&holder.get_type()) == "Field" {
+                let attributes = Attributes::of(&holder.get_type());
+                if attributes.get(holder, "default").is_some_and(|it| it.is(fresh)) {
+                    attributes.set(holder, pyo3::intern!(self.py, "default"), Some(kept))?;
+                }
             }
         }
         Ok(())
@@ -164,20 +190,13 @@ impl<'py> Pass<'_, 'py> {
         let is_descriptor = ["__get__", "__set_name__", "contribute_to_class"]
             .iter()
             .any(|name| classes::lookup(&old.get_type(), name).is_some());
-        let is_own = || {
-            classes::class_dict(&old.get_type())
-                .values()
-                .iter()
-                .filter_map(|it| functions::globals_of(&it))
-                .any(|it| loaded::record_of(&it).is_some())
-        };
         let is_inert = bindings::is_plain_value(old) || old.is_instance_of::<PyType>() || functions::is_function(old);
         let is_same_kind = self.tx.pairs.current(&old.get_type()).is(new.get_type());
         (entry.is_some() || is_empty_literal)
             && !is_inert
             && is_same_kind
             && !was_filled
-            && (!is_descriptor || is_own())
+            && (!is_descriptor || has_own_code(&old.get_type()))
     }
 
     /// Pairs the members of two enums by name, and returns the names.

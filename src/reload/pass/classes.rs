@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::Pass;
 use super::reasons::Cause;
-use crate::cpython::{Class, classes, functions};
+use crate::cpython::{Class, Obj, classes, functions};
 use crate::reload::adapters;
 use crate::reload::changes::{Effect, Mark, Reach};
 use crate::reload::pairs::is_own;
@@ -305,7 +305,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     fn hidden_cause(&self, member: Id, class: &Class<'py>) -> Option<&'static str> {
         let (statement, changes) = (&self.new[member], &self.tx.changes);
         let is_named = |name: &str| changes.names(self.since).any(|it| it == name);
-        let mut values = statement
+        let values = statement
             .uses
             .binds
             .iter()
@@ -316,7 +316,11 @@ impl<'a, 'py> Pass<'a, 'py> {
                 names.iter().any(|(name, _)| is_named(name)).then_some("what it imports may have changed")
             }
             _ => values
-                .any(|it| changes.has_edited_method(&it.get_type(), &["__set_name__"], self.since))
+                .map(|it| it.get_type())
+                .any(|it| {
+                    changes.has_edited_method(&it, &["__set_name__"], self.since)
+                        || changes.has_value(&it, "__set_name__", self.since)
+                })
                 .then_some("its `__set_name__` was edited"),
         }
     }
@@ -367,21 +371,24 @@ impl<'a, 'py> Pass<'a, 'py> {
             let has_computed_descendant = || classes::with_descendants([class.clone()]).iter().skip(1).any(is_computed);
             bases.iter().find(|base| gains_hook(base) || is_replaced(base) && has_computed_descendant())
         } else {
+            let is_affected = |hook: Obj<'py>| {
+                changes.is_edited(&hook, since) || changes.used_by(&hook, Some(class), Reach::Calls, since).is_some()
+            };
+            let has_affected = |owner: &Class<'py>, names: &[&str]| {
+                changes.epoch > since && names.iter().filter_map(|name| classes::lookup(owner, name)).any(is_affected)
+            };
             let is_edited_hook = |base: &Class<'py>| {
                 let hook = classes::class_dict(base).get_item("__init_subclass__").ok().flatten();
-                hook.is_some_and(|hook| {
-                    changes.is_edited(&hook, since)
-                        || changes.used_by(&hook, Some(base), Reach::Values, since).is_some()
-                })
+                hook.is_some_and(is_affected)
             };
             // An enum's members are made with the class.
             let makes_members = classes::class_dict(class).contains("_member_map_").unwrap_or(false)
-                && changes.has_edited_method(class, &["__init__", "_new_member_", "_generate_next_value_"], since);
+                && has_affected(class, &["__init__", "_new_member_", "_generate_next_value_"]);
             if makes_members {
-                return Some("the code that makes its members was edited".into());
+                return Some("the code that makes its members has changed".into());
             }
             let is_metaclass_changed = is_replaced(&metaclass)
-                || changes.has_edited_method(&metaclass, &["__new__", "__init__", "__prepare__"], since)
+                || has_affected(&metaclass, &["__new__", "__init__", "__prepare__"])
                 || changes.has(&metaclass, Mark::Reshaped, since);
             bases
                 .iter()

@@ -79,8 +79,10 @@ impl<'a, 'py> Pass<'a, 'py> {
     pub(super) fn define(&mut self, id: Id, reason: &str, plan: Option<&Plan<'py>>) -> Result<(), Error> {
         let (statement, name, former) = (&self.new[id], self.name_of(id), self.predecessor(id));
         let code = self.begin(id, reason)?;
-        let old =
-            former.map_or(Product { layers: Vec::new(), is_linked: false }, |former| self.old_product(id, former));
+        let old = match former {
+            Some(former) => self.old_product(id, former),
+            None => self.removed_product(id),
+        };
         let old_binding = former.and_then(|former| self.update.old.facts[former].binding(name));
         let old_result = former.and_then(|former| self.recorded(former, name));
         self.unregister_at_exit(former, old_result.as_ref())?;
@@ -121,10 +123,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         };
         (self.facts[id].state, self.facts[id].bindings) = (State::Ran, bindings);
         self.ran.insert(id);
-        match former {
-            Some(_) => self.settle_tallies(id, &tallies, &registration)?,
-            None => self.order_tallies(id, &tallies)?,
-        }
+        self.settle_tallies(id, &tallies, &registration)?;
         self.displaced.remove(name);
         self.tx.changes.name(name);
 
@@ -162,10 +161,9 @@ impl<'a, 'py> Pass<'a, 'py> {
             registration.lost_registrar = self
                 .has_lost_registrar(former, id, &old, &new)
                 .then(|| (name.into(), self.update.module.place(statement.line)));
-            let was_read = |read| {
-                self.root_of(read, None)
-                    .and_then(|root| self.tx.changes.resolve(Some(root), &read.path[1..]))
-                    .is_some_and(|it| it.is(&old.layers[0]))
+            let was_read = |read: &Read| {
+                let resolve = |end: usize| self.tx.changes.resolve(self.root_of(read, None), &read.path[1..end]);
+                (1..=read.path.len()).filter_map(resolve).any(|it| it.is(&old.layers[0]))
             };
             let outer = old.is_linked
                 && new.is_linked
@@ -199,6 +197,12 @@ impl<'a, 'py> Pass<'a, 'py> {
             }
             if !statement.is_class() {
                 old.layers.iter().chain(&new.layers).for_each(|layer| self.tx.changes.mark(layer, Mark::Edited));
+            }
+        }
+        if former.is_none() && old.is_linked && new.is_linked {
+            self.tx.pair_layers(&old.layers, &new.layers, true);
+            if let Some((old, new)) = old_class.zip(new.layers.last().and_then(|it| it.cast::<PyType>().ok())) {
+                self.carry(id, old, new, None, None)?;
             }
         }
         if let Some(class) = new

@@ -58,6 +58,13 @@ impl<'a, 'py> Pass<'a, 'py> {
         })
     }
 
+    /// Whether a name that only imports have bound has the very object that it had, by whatever way it came.
+    pub(super) fn is_imported_as_before(&self, name: &str) -> bool {
+        let is_import = |id: Id| matches!(self.old[id].kind, Kind::Import { .. } | Kind::ImportFrom { .. });
+        self.earlier(name).zip(self.get(name)).is_some_and(|(old, new)| self.tx.pairs.current(&old).is(&new))
+            && self.old.module_level().filter(|&id| self.old[id].binds(name)).all(is_import)
+    }
+
     /// Such a name is left as the program had it.
     pub(super) fn keep_value(&mut self, id: Id, name: &'a str) -> PyResult<()> {
         let binding = self.update.old_fact(id).and_then(|fact| fact.binding(name)).cloned();

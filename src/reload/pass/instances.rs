@@ -4,13 +4,14 @@ use pyo3::prelude::*;
 
 use super::Pass;
 use super::classes::Plan;
-use crate::cpython::{Class, classes, functions};
+use crate::cpython::{Class, bytecode, classes, functions};
 use crate::reload::bindings::same_value;
 use crate::reload::changes::{Mark, Reach};
+use crate::reload::finder;
 use crate::reload::instances::{self, Reshaping, Source};
 use crate::reload::report::{Action, Error};
 use crate::reload::source::diff::Match;
-use crate::reload::source::{Attribute, Id, Kind, Outline, Usage, mangle};
+use crate::reload::source::{Attribute, Id, Kind, Outline, Statement, Usage, mangle};
 use crate::remap::class_caches;
 
 const CONSTRUCTORS: [&str; 4] = ["__new__", "__init__", "__post_init__", "__attrs_post_init__"];
@@ -38,24 +39,36 @@ fn constructed(outline: &Outline, class: Id) -> Vec<Attribute> {
 
 /// As `constructed`, for a class whose text is not at hand.
 fn set_by_initializer(class: &Class) -> Vec<String> {
-    let own = |name| classes::class_dict(class).get_item(name).ok().flatten();
-    let used: Vec<String> = own("__init__")
-        .and_then(|it| functions::code_of(&it)?.getattr("co_names").ok()?.extract().ok())
-        .unwrap_or_default();
-    let stored: Vec<String> = own("__static_attributes__").and_then(|it| it.extract().ok()).unwrap_or_default();
-    stored.into_iter().filter(|name| used.contains(name)).collect()
+    let own = classes::class_dict(class).get_item("__init__").ok().flatten();
+    let code = own.and_then(|it| functions::code_of(&finder::unwrapped(&it).last()?));
+    code.and_then(|code| bytecode::attributes_set(&code).ok()).unwrap_or_default()
 }
 
-/// How many constructors of other classes a class's own call.
+/// Whether it is a method whose result is stored on the instance, by the name of its decorator.
+fn is_cached(member: &Statement) -> bool {
+    let is_marker = |name: &String| ["cached_property", "lazy", "reify"].iter().any(|it| name.contains(it));
+    member.is_definition()
+        && member.uses.reads.iter().any(|it| it.usage == Usage::Call && it.path.last().is_some_and(is_marker))
+}
+
+fn methods(outline: &Outline, class: Id) -> Vec<String> {
+    outline[class].members().iter().flat_map(|&it| outline[it].uses.defines.clone()).collect()
+}
+
+/// How many constructors of other classes run when an instance is made.
 fn constructor_calls(outline: &Outline, class: Id) -> usize {
-    outline.source(class).matches(".__init__(").count()
+    let inherits = !methods(outline, class).iter().any(|it| it == "__init__");
+    outline.source(class).matches(".__init__(").count() + usize::from(inherits)
 }
 
 impl<'py> Pass<'_, 'py> {
     /// Reports the members that only took new code or were kept, and sees to the instances.
     pub(super) fn note_class(&mut self, plan: &Plan<'py>, new: &Class<'py>, is_rebuilt: bool) -> Result<(), Error> {
-        for (member, cause) in &plan.kept {
+        for (member, cause) in plan.kept.iter().filter(|_| !self.update.is_full) {
             self.warn_kept(*member, cause);
+        }
+        for &former in plan.removed.iter().filter(|&&it| !self.old[it].decorators().is_empty()) {
+            self.warn_if_listed(former, Some(new));
         }
         let members = self.new[plan.id].members();
         for &member in members.iter().filter(|&&it| !is_rebuilt && !plan.has_to_run(it) && !self.new[it].is_class()) {
@@ -81,19 +94,16 @@ impl<'py> Pass<'_, 'py> {
             self.tx.rehashed.push(new.clone());
         }
         if is_rebuilt || !plan.is_empty() || !matches!(self.update.matches[plan.id], Match::Same(_)) {
-            let is_cached = |&former: &Id| {
-                let is_marker = |read: &crate::reload::source::Read| {
-                    read.usage == Usage::Call && read.path.last().is_some_and(|it| it.ends_with("cached_property"))
-                };
-                self.old[former].is_definition() && self.old[former].uses.reads.iter().any(is_marker)
-            };
             let edited =
                 members.iter().filter(|&&it| plan.has_to_run(it) || !matches!(self.update.matches[it], Match::Same(_)));
             let stale = edited
                 .filter_map(|&it| self.update.matches[it].old())
                 .chain(plan.removed.iter().copied())
-                .filter(is_cached);
-            let stale = stale.map(|former| mangle(self.name_of(plan.id), &self.old.describe(former))).collect();
+                .filter(|&it| is_cached(&self.old[it]))
+                .map(|former| self.old.describe(former));
+            let added = members.iter().filter(|&&it| self.update.matches[it] == Match::New && is_cached(&self.new[it]));
+            let stale = stale.chain(added.map(|&it| self.new.describe(it)));
+            let stale = stale.map(|name| mangle(self.name_of(plan.id), &name)).collect();
             self.note_instances(plan.id, &plan.class, new, stale)?;
         }
         Ok(())
@@ -108,6 +118,7 @@ impl<'py> Pass<'_, 'py> {
         stale: Vec<String>,
     ) -> Result<(), Error> {
         let mut added: Vec<(String, Source)> = Vec::new();
+        let (mut refined, mut hidden) = (Vec::new(), Vec::new());
         if !old.is(new) {
             let had = instances::fields_of(old)?;
             for (name, source) in instances::fields_of(new)? {
@@ -126,11 +137,26 @@ impl<'py> Pass<'_, 'py> {
             self.update.matches[id].old().filter(|&former| self.old[former].is_class() && self.new[id].is_class())
         {
             let had = constructed(self.old, former);
+            let was_set = |name: &str| had.iter().any(|old| old.name == name);
+            let (was_method, is_method) = (methods(self.old, former), methods(self.new, id));
+            // What went through a property is now stored as it is.
+            let is_direct = |name: &String| was_method.contains(name) && !is_method.contains(name);
             for attribute in
-                constructed(self.new, id).into_iter().filter(|it| had.iter().all(|old| old.name != it.name))
+                constructed(self.new, id).into_iter().filter(|it| !was_set(&it.name) || is_direct(&it.name))
             {
+                refined.extend(attribute.is_refined.then(|| attribute.name.clone()));
                 added.push((attribute.name.clone(), Source::of(&attribute, &self.update.module)?));
             }
+            let is_new_descriptor = |name: &&String| {
+                !self.old[former].members().iter().any(|&it| self.old[it].binds(name))
+                    && classes::lookup(new, name).is_some_and(|it| {
+                        classes::lookup(&it.get_type(), "__get__").is_some()
+                            && !finder::kind_of(&it).ends_with("_descriptor")
+                    })
+            };
+            let names = self.new[id].members().iter().flat_map(|&it| &self.new[it].uses.binds);
+            hidden.extend(names.filter(|it| was_set(it) && !stale.contains(it)).filter(is_new_descriptor).cloned());
+            hidden.dedup();
         }
         let had: Vec<_> = classes::mro(old).iter().map(|it| self.tx.pairs.current(it)).collect();
         let calls_more = self.update.matches[id]
@@ -151,11 +177,16 @@ impl<'py> Pass<'_, 'py> {
         let mut seen = rustc_hash::FxHashSet::default();
         added.retain(|(name, _)| seen.insert(name.clone()));
         let (module, place) = (self.update.module.name.clone(), self.update.module.place(self.new[id].line));
-        let reshaping = Reshaping { class: new.clone(), module, place, added, stale };
+        let reshaping = Reshaping { class: new.clone(), module, place, added, stale, refined, hidden };
         let has_hook = |class: &Class<'py>| {
             classes::with_descendants([class.clone()]).iter().any(|it| classes::lookup(it, "__reload__").is_some())
         };
-        if !reshaping.added.is_empty() || !reshaping.stale.is_empty() || has_hook(old) || has_hook(new) {
+        if !reshaping.added.is_empty()
+            || !reshaping.stale.is_empty()
+            || !reshaping.hidden.is_empty()
+            || has_hook(old)
+            || has_hook(new)
+        {
             self.tx.reshapings.push(reshaping);
         }
         Ok(())

@@ -53,7 +53,7 @@ impl<'a, 'py> Pass<'a, 'py> {
             family.sort_by_key(|it| classes::mro(it).len());
             family
         };
-        let is_abstract = classes::class_dict(class).contains("_abc_impl")?;
+        let is_abstract = family().iter().any(|it| classes::class_dict(it).contains("_abc_impl").unwrap_or(false));
         if is_abstract {
             let family = family();
             self.tx.journal.on_undo(move || class_caches::update_abstract_methods(family.iter()));
@@ -121,7 +121,11 @@ impl<'a, 'py> Pass<'a, 'py> {
             plan.runs.iter().flat_map(|(member, _)| &self.new[*member].uses.reads).filter(|read| read.is_class_local)
         {
             let name = mangle(class_name, &read.path[0]);
-            own.get_item(&name)?.into_iter().try_for_each(|value| namespace.set_item(&name, value))?;
+            let first = self.new[plan.id].members().iter().find(|&&it| self.new[it].binds(&read.path[0]));
+            own.get_item(&name)?
+                .filter(|_| !first.is_some_and(|&it| plan.has_to_run(it)))
+                .into_iter()
+                .try_for_each(|value| namespace.set_item(&name, value))?;
         }
         self.tx.report.counts.statements_run += plan.runs.len();
         runtime::execute(&body, self.globals, &namespace).map_err(|cause| self.failure(plan.id, cause))?;

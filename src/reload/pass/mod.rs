@@ -22,13 +22,14 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::changes::{Effect, Epoch, names_in};
 use super::codes::adopt;
 use super::facts::{CodeRef, Fact, State};
-use super::finder;
 use super::report::{Action, Decision, Error, Warning};
 use super::source::diff::Match;
-use super::source::{Id, Kind, Outline, Usage};
+use super::source::{Id, Kind, Outline, Read, Statement, Usage};
 use super::transaction::Transaction;
 use super::update::Update;
-use crate::cpython::{Dict, Obj, functions};
+use super::{finder, loaded};
+use crate::cpython::classes::class_dict;
+use crate::cpython::{AddrSet, Dict, Obj, addr, functions};
 
 /// How a suite of statements is reached.
 #[derive(Clone, Copy, PartialEq)]
@@ -67,6 +68,26 @@ struct Pass<'a, 'py> {
     made: Vec<Obj<'py>>,
     /// The lists that are filled anew by all their statements, since an adapter lets those run again.
     rebuilt: Vec<&'a str>,
+}
+
+/// The globals that the program's own code in these functions, or in the methods of these classes, names.
+fn globals_named<'py>(objects: &[Obj<'py>]) -> Vec<Obj<'py>> {
+    let methods = |it: &Obj<'py>| match it.cast::<PyType>() {
+        Ok(class) => {
+            class_dict(class).values().iter().flat_map(|it| finder::parts(&it).into_iter().chain([it])).collect()
+        }
+        Err(_) => finder::unwrapped(it).collect::<Vec<_>>(),
+    };
+    let (mut named, mut seen) = (Vec::new(), AddrSet::default());
+    for (code, globals) in
+        objects.iter().flat_map(methods).filter_map(|it| functions::code_of(&it).zip(functions::globals_of(&it)))
+    {
+        if loaded::record_of(&globals).is_some() {
+            let values = names_in(&code, true).into_iter().filter_map(|name| globals.get_item(name).ok()?);
+            named.extend(values.filter(|it| seen.insert(addr(it))));
+        }
+    }
+    named
 }
 
 /// Returns the facts about the new text.
@@ -253,31 +274,35 @@ impl<'a, 'py> Pass<'a, 'py> {
             return Ok(());
         }
         let (new, globals) = (self.new, self.globals);
-        let roots = |tx: &Transaction<'py>| {
-            let statements = &new.statements[id..if new[id].is_class() { new[id].end } else { id + 1 }];
-            let reads = statements
-                .iter()
-                .flat_map(|it| it.uses.reads.iter().filter(|read| !it.is_definition() || read.usage != Usage::Call));
-            let mut roots = Vec::new();
-            for read in reads {
-                let root = globals.get_item(&read.path[0]).ok().flatten();
-                roots.extend(
-                    (1..=read.path.len()).filter_map(|end| tx.changes.resolve(root.clone(), &read.path[1..end])),
-                );
-            }
-            let named = roots
-                .iter()
-                .flat_map(finder::unwrapped)
-                .filter_map(|it| functions::code_of(&it).zip(functions::globals_of(&it)));
-            let named: Vec<_> = named
-                .flat_map(|(code, globals)| {
-                    names_in(&code, true).into_iter().filter_map(move |name| globals.get_item(name).ok()?)
-                })
-                .collect();
-            // A class is read for what it defines, and not for the instances that it may list.
-            roots.into_iter().chain(named).filter(|it| !it.is_instance_of::<PyType>()).collect()
+        let statements = &new.statements[id..if new[id].is_class() { new[id].end } else { id + 1 }];
+        let reads = || {
+            let is_own = |it: &Statement, read: &Read| !it.is_definition() || read.usage != Usage::Call;
+            statements.iter().flat_map(move |it| it.uses.reads.iter().filter(move |read| is_own(it, read)))
         };
-        self.tx.catch_up(roots, globals)
+        // What only holds an object is put right by the last walk.
+        let computes = new[id].uses.sets_items
+            || reads().any(|it| !it.is_annotation && (it.usage != Usage::Hold || it.path.len() > 1));
+        let roots = |tx: &Transaction<'py>| {
+            let mut roots = Vec::new();
+            for read in reads() {
+                let root = globals.get_item(&read.path[0]).ok().flatten();
+                // A base is read for what it defines, and not for the instances or subclasses that it may list.
+                let is_used =
+                    |end| computes && !read.is_annotation && (read.usage != Usage::Hold || end < read.path.len());
+                roots.extend((1..=read.path.len()).filter_map(|end| {
+                    tx.changes
+                        .resolve(root.clone(), &read.path[1..end])
+                        .filter(|it| is_used(end) || !it.is_instance_of::<PyType>())
+                }));
+            }
+            let near = globals_named(&roots);
+            let far = globals_named(&near);
+            roots
+                .into_iter()
+                .chain(near.into_iter().chain(far).filter(|it| computes || !it.is_instance_of::<PyType>()))
+                .collect()
+        };
+        self.tx.catch_up(roots, globals, computes)
     }
 
     /// Notes that a statement is about to run, and returns its code.
@@ -308,7 +333,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     fn unreached(&mut self, id: Id) -> Result<(), Error> {
         for id in std::iter::once(id).chain(self.new.inside(id).filter(|_| self.new[id].is_block())) {
             let (statement, former) = (&self.new[id], self.update.old_fact(id));
-            let is_edited = self.update.matches[id].is_edited() && !matches!(statement.kind, Kind::Nothing);
+            let is_edited = self.update.differs_from_frame(id) && !matches!(statement.kind, Kind::Nothing);
             let fact = former.cloned().unwrap_or(Fact { state: State::Pending, ..Fact::default() });
             let is_running = fact.state == State::Running;
             self.facts[id] = Fact {

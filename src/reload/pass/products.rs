@@ -7,6 +7,7 @@ use super::Pass;
 use crate::cpython::census::{self, Query};
 use crate::cpython::{AddrSet, Obj, addr, functions};
 use crate::reload::finder;
+use crate::reload::loaded::lock;
 use crate::reload::pairs::{self, is_own};
 use crate::reload::source::{Id, Read, Statement, Usage};
 
@@ -68,6 +69,17 @@ impl<'py> Pass<'_, 'py> {
             }
         }
         Product { layers, is_linked: false }
+    }
+
+    /// What a definition of this name and kind made before an earlier edit removed it.
+    pub(super) fn removed_product(&self, id: Id) -> Product<'py> {
+        let name = self.name_of(id);
+        let binding = lock(&self.update.module.record.removed).iter().find(|it| it.name == name).cloned();
+        let value = binding.filter(|_| self.earlier(name).is_none()).and_then(|it| it.value(self.py, None));
+        let layers = value.and_then(|it| pairs::way_to_own(&it, name, self.globals)).filter(|layers| {
+            layers.last().is_some_and(|it| is_python_class(it) == self.new[id].is_class()) && layers[0].is_callable()
+        });
+        Product { is_linked: layers.is_some(), layers: layers.unwrap_or_default() }
     }
 
     pub(super) fn new_product(&self, name: &str, made: Option<&[Obj<'py>]>, old: &Product<'py>) -> Product<'py> {

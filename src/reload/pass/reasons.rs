@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 
 use pyo3::prelude::*;
-use pyo3::types::PyList;
+use pyo3::types::{PyList, PyType};
 use rustc_hash::FxHashSet;
 
 use super::Pass;
@@ -105,6 +105,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     pub(super) fn is_tried(&self, id: Id) -> bool {
         self.new[id].parent.is_some_and(|(block, suite)| {
             suite == 0 && matches!(self.new[block].kind, Kind::Block { form: Form::Try, .. })
+                || self.new[block].suppresses()
         })
     }
 
@@ -116,7 +117,8 @@ impl<'a, 'py> Pass<'a, 'py> {
         if !read.is_class_local
             && (changes.has_value(self.globals, name, self.since) || self.has_other_binder(id, name))
         {
-            return Some(direct(Effect::Value, name.clone(), self.is_gone(id, name)));
+            let is_deferred = read.is_annotation && !read.is_certain;
+            return Some(direct(Effect::Value, name.clone(), !is_deferred && self.is_gone(id, name)));
         }
         let root = root?;
         // `C.limit = 2` has the last word on `limit`. What is made anew also has its own `__name__` and the like.
@@ -144,7 +146,11 @@ impl<'a, 'py> Pass<'a, 'py> {
             return Some(direct(effect, read.path.join("."), is_gone));
         }
         let callee = changes.resolve(Some(root), &read.path[1..]).filter(|_| read.usage == Usage::Call)?;
-        let used = |reach, is_due: bool| is_due.then(|| changes.used_by(&callee, None, reach, self.since)).flatten();
+        // A class's decorator may call its methods.
+        let subject = self.new[id].uses.defines.last().and_then(|name| self.get(name)?.cast_into::<PyType>().ok());
+        let subject = |reach| subject.as_ref().filter(|_| reach == Reach::Calls);
+        let used =
+            |reach, is_due: bool| is_due.then(|| changes.used_by(&callee, subject(reach), reach, self.since)).flatten();
         let value = used(Reach::Values, changes.has_any_value())
             .or_else(|| used(Reach::Registries, is_definition && changes.has_any_value()));
         let (effect, name) = match value {
@@ -181,14 +187,18 @@ impl<'a, 'py> Pass<'a, 'py> {
             .max_by_key(|it| (it.is_gone, it.effect, it.is_direct))
     }
 
-    /// Whether an unedited assignment runs only for its annotation, so that its name keeps the program's value.
+    /// Whether an assignment runs only for its annotation, so that its name keeps the program's value.
     pub(super) fn runs_for_annotation(&self, id: Id, class: Option<&Class<'py>>) -> bool {
         let (annotations, others): (Vec<_>, Vec<_>) = self.new[id].uses.reads.iter().partition(|it| it.is_annotation);
         let is_affected = |read: &&Read| read.is_class_local || self.cause_in(id, read, class).is_some();
-        matches!(self.update.matches[id], Match::Same(_))
+        let has_new_annotation = match self.update.matches[id] {
+            Match::Same(_) => annotations.iter().any(is_affected),
+            Match::Changed(former) => self.new[id].header != 0 && self.old[former].header == self.new[id].header,
+            _ => false,
+        };
+        has_new_annotation
             && matches!(self.new[id].kind, Kind::Assignment { .. })
             && !self.update.is_full
-            && annotations.iter().any(is_affected)
             && !others.iter().any(is_affected)
     }
 
@@ -207,7 +217,15 @@ impl<'a, 'py> Pass<'a, 'py> {
             |name: &str| self.is_renewed(name) && self.get(name).is_some_and(|it| finder::is_mutable_container(&it));
         let fills_fresh =
             || statement.uses.mutates.iter().any(|path| is_fresh(&path[0]) && self.builds_on(id, &path[0]));
-        let is_repeatable = !statement.uses.has_effects || self.repeats_calls || fills_fresh();
+        let is_spent = |read: &Read| {
+            let is_iterator = |it: Obj<'py>| classes::lookup(&it.get_type(), "__next__").is_some();
+            read.usage == Usage::Derive
+                && read.path.len() == 1
+                && !self.is_renewed(&read.path[0])
+                && self.get(&read.path[0]).is_some_and(is_iterator)
+        };
+        let is_pure = !statement.uses.has_effects && !statement.uses.reads.iter().any(is_spent);
+        let is_repeatable = is_pure || self.repeats_calls || fills_fresh();
         !cause.is_gone && (statement.is_definition() || cause.effect == Effect::Value && is_repeatable)
     }
 

@@ -5,6 +5,7 @@ use pyo3::prelude::*;
 use super::Pass;
 use super::reasons::leaves_traces;
 use crate::reload::facts::State;
+use crate::reload::loaded::lock;
 use crate::reload::report::{Action, Decision, Error};
 use crate::reload::source::{Id, Kind};
 use crate::reload::{finder, journal};
@@ -160,7 +161,15 @@ impl<'a> Pass<'a, '_> {
 
     pub(super) fn note_removed_definitions(&mut self) {
         for (name, former) in std::mem::take(&mut self.displaced) {
-            let origin = (!self.old[former].decorators().is_empty() && !self.old[former].is_class())
+            let is_stub =
+                self.old[former].uses.reads.iter().any(|it| it.path.last().is_some_and(|it| it == "overload"));
+            self.warn_if_listed(former, None);
+            let binding = self.update.old.facts[former].binding(name).filter(|_| !self.is_bound_by_statement(name));
+            let mut removed = lock(&self.update.module.record.removed);
+            let _former: Vec<_> = removed.extract_if(.., |it| it.name == name).collect();
+            removed.extend(binding.cloned());
+            drop(removed);
+            let origin = (!self.old[former].decorators().is_empty() && !self.old[former].is_class() && !is_stub)
                 .then(|| (name.to_string(), self.update.module.place(self.old[former].line)));
             let object = self.recorded(former, name).filter(|it| !crate::reload::bindings::is_plain_value(it));
             self.tx.removed_objects.extend(object.map(|object| (object, origin)));

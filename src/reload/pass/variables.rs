@@ -59,6 +59,9 @@ impl<'a, 'py> Pass<'a, 'py> {
             }
             let is_unedited = !matched.is_edited() && !self.update.is_full || self.is_same_import(id, name);
             self.note_bound(id, name, former, is_unedited)?;
+            if is_import && self.is_imported_as_before(name) {
+                self.tx.changes.unvalue(self.globals, name);
+            }
             if (keeps_value || self.is_same_import(id, name)) && self.owns(id, name) {
                 self.keep_value(id, name)?;
             }
@@ -68,23 +71,30 @@ impl<'a, 'py> Pass<'a, 'py> {
         {
             self.note_star_import(id, module)?;
         }
-        if let Match::Changed(former) = matched
-            && self.update.old_state(id) == State::Ran
-            && (has_left_items || matches!(statement.kind, Kind::Call { .. }) && reasons::leaves_traces(statement))
-        {
-            let is_on_fresh = statement.uses.mutates.iter().any(|path| self.is_renewed(&path[0]))
-                || self.rebuilt_by(statement).is_some();
-            if !is_on_fresh && !self.update.is_full {
-                let message = format!(
-                    "`{}` ran, and what `{}` did before it is not undone",
-                    self.new.describe(id),
-                    self.old.describe(former)
-                );
-                let [before, now] = [self.old[former].line, statement.line].map(|line| self.update.module.place(line));
-                self.tx.warn_of_trace(before, now, message, "restart the program if that matters");
-            }
+        if let Some(former) = former.filter(|_| matched.is_edited() && !self.update.is_full) {
+            self.warn_of_first_run(id, former, has_left_items);
         }
         Ok(())
+    }
+
+    /// An edited statement has run on top of what its former text did.
+    fn warn_of_first_run(&mut self, id: Id, former: Id, has_left_items: bool) {
+        let (statement, before) = (&self.new[id], &self.old[former]);
+        let updates = before.uses.binds.is_empty() && before.uses.updates;
+        let makes_classes = matches!(before.kind, Kind::Loop)
+            && before.uses.defines.iter().any(|name| self.get(name).is_some_and(|it| it.is_instance_of::<PyType>()));
+        let is_call = matches!(statement.kind, Kind::Call { .. }) && reasons::leaves_traces(statement);
+        let is_on_fresh =
+            statement.uses.mutates.iter().chain(&statement.uses.stores).any(|path| self.is_renewed(&path[0]))
+                || self.rebuilt_by(statement).is_some();
+        if makes_classes || (has_left_items || updates || is_call) && !is_on_fresh {
+            let (now, earlier) = (self.new.first_line(id), self.old.first_line(former));
+            let earlier =
+                if now == earlier { "it did before the edit".into() } else { format!("`{earlier}` did before it") };
+            let message = format!("`{now}` ran, and what {earlier} is not undone");
+            let [before, now] = [before.line, statement.line].map(|line| self.update.module.place(line));
+            self.tx.warn_of_trace(before, now, message, "restart the program if that matters");
+        }
     }
 
     /// A call that fails on its second run may be clashing with its first, as `parser.add_argument` does.
@@ -238,12 +248,20 @@ impl<'a, 'py> Pass<'a, 'py> {
         Ok(watched)
     }
 
-    /// Whether a loop that has run again has left what it put in a container the first time.
+    /// Whether a statement that has run again has left what it put in a container the first time.
     fn keeps_former_items(&self, id: Id, watched: &Watched<'py>) -> bool {
         let Watched::Container { object, length, .. } = watched else { return false };
         let Match::Changed(former) = self.update.matches[id] else { return false };
         let has_other_range = self.old[former].header != self.new[id].header;
         let is_filled = |path: &Vec<String>| self.object_at(path).is_some_and(|it| it.is(object));
+        // `APPS += [...]` on a list that another module made cannot start from a new one.
+        let is_imported = |name: &String| {
+            self.last_binder(name, id).is_none_or(|it| matches!(self.new[it].kind, Kind::ImportFrom { .. }))
+                && self.earlier(name).is_some_and(|it| it.is(object))
+        };
+        if matches!(self.new[id].kind, Kind::Assignment { .. }) {
+            return self.old[former].uses.updates && self.new[id].uses.binds.iter().any(is_imported);
+        }
         matches!(self.new[id].kind, Kind::Loop)
             && *length != Some(0)
             && self.old[former].uses.mutates.iter().any(is_filled)

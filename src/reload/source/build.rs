@@ -219,6 +219,14 @@ fn add_leaf(outline: &mut Outline, id: Id, node: &mut Stmt, may_be_docstring: bo
         }
         _ => hash_of(std::mem::discriminant(node)),
     };
+    let assigned = match &*node {
+        Stmt::Assign(it) if it.targets.len() == 1 => it.targets[0].as_name_expr().zip(Some(&it.value)),
+        Stmt::AnnAssign(it) => it.target.as_name_expr().zip(it.value.as_ref()),
+        _ => None,
+    };
+    if let Some((target, value)) = assigned {
+        header = hash_of((target.id.as_str(), ComparableExpr::from(value), surrogates(outline.source(id))));
+    }
     if !in_class && matches!(kind, Kind::Import { .. } | Kind::ImportFrom { .. }) {
         outline.imported.extend(uses.binds.iter().cloned());
     }

@@ -129,6 +129,17 @@ fn instance_name(function: &ast::StmtFunctionDef) -> Option<&str> {
     Some(function.parameters.iter_non_variadic_params().next()?.name().as_str())
 }
 
+/// The attribute of `this` that an expression calls a method of, or assigns an item of.
+fn changed_attribute(expression: &Expr, this: &str) -> Option<String> {
+    let holder = match expression {
+        Expr::Call(call) => &call.func.as_attribute_expr()?.value,
+        Expr::Subscript(item) if item.ctx == ExprContext::Store => &item.value,
+        _ => return None,
+    };
+    let [owner, name] = <[String; 2]>::try_from(dotted(holder)?).ok()?;
+    (owner == this).then_some(name)
+}
+
 /// The attributes of its instance that a method assigns, in order.
 pub fn attributes(function: &ast::StmtFunctionDef, text: &str) -> Vec<Attribute> {
     let Some(this) = instance_name(function) else { return Vec::new() };
@@ -164,10 +175,19 @@ pub fn attributes(function: &ast::StmtFunctionDef, text: &str) -> Vec<Attribute>
             literals.extend(call.as_call_expr().and_then(|it| it.arguments.args.get(2)).map(|value| (call, value)));
         }
         let visit = |target: &Expr| {
+            if let Some(name) = changed_attribute(target, this).or_else(|| own_attribute(target))
+                && let Some(earlier) = found.iter_mut().find(|it| it.name == name)
+            {
+                earlier.is_refined = earlier.literal.is_some();
+            }
             let Some(name) = own_attribute(target) else { return };
             let value = literals.iter().find(|(it, value)| std::ptr::eq(*it, target) && is_literal(value));
             if found.iter().all(|attribute| attribute.name != name) {
-                found.push(Attribute { name, literal: value.map(|(_, value)| format!("({})", &text[value.range()])) });
+                found.push(Attribute {
+                    name,
+                    literal: value.map(|(_, value)| format!("({})", &text[value.range()])),
+                    is_refined: false,
+                });
             }
         };
         Each { visit, nested: false }.visit_stmt(statement);

@@ -49,6 +49,7 @@ pub struct Statement {
     /// The same, without what is inside functions and lambdas.
     pub shell: u64,
     /// For a definition, a hash of its decorators and its bases or parameters. For a `for`, of its iterable.
+    /// For an assignment to one name, of all but its annotation.
     pub header: u64,
     /// What it shares with a changed version of itself: its name, its targets, or what it calls.
     pub identity: u64,
@@ -130,6 +131,8 @@ pub struct Uses {
     pub mutates: Vec<Vec<String>>,
     /// Whether it assigns an item, as in `a[i] = 1`.
     pub sets_items: bool,
+    /// Whether what it leaves depends on what was there: it has `+=` or the like, `del`, or assigns a slice.
+    pub updates: bool,
     /// Whether running it twice may differ from running it once: it makes a call, or updates an item.
     pub has_effects: bool,
 }
@@ -142,7 +145,6 @@ pub struct Read {
     pub is_class_local: bool,
     /// Whether it is evaluated whenever its statement runs, and not on a condition or later.
     pub is_certain: bool,
-    /// Whether it is in the annotation of a variable.
     pub is_annotation: bool,
 }
 
@@ -168,6 +170,8 @@ pub struct Attribute {
     pub name: String,
     /// The value's text, if it is always assigned and is a literal or an empty container.
     pub literal: Option<String>,
+    /// Whether the method goes on to change that value.
+    pub is_refined: bool,
 }
 
 /// What a function gets from its `def` or `lambda`, rather than from its code.
@@ -193,6 +197,14 @@ impl Statement {
 
     pub fn is_block(&self) -> bool {
         matches!(self.kind, Kind::Block { .. })
+    }
+
+    /// Whether it is `with suppress(...)`, which stands for a `try`.
+    pub fn suppresses(&self) -> bool {
+        let mut calls = self.uses.reads.iter().filter(|it| it.usage == Usage::Call);
+        matches!(self.kind, Kind::Block { form: Form::With, .. })
+            && self.uses.has_effects
+            && calls.all(|it| it.path.last().is_some_and(|name| name == "suppress"))
     }
 
     pub fn is_class(&self) -> bool {
@@ -331,6 +343,10 @@ impl Outline {
         {
             return statement.uses.binds.join(", ");
         }
+        self.first_line(id)
+    }
+
+    pub fn first_line(&self, id: Id) -> String {
         let line = self.source(id).lines().next().unwrap_or_default();
         match line.char_indices().nth(48) {
             Some((end, _)) => format!("{}...", &line[..end]),

@@ -33,6 +33,8 @@ const INSPECTORS: [&str; 24] = [
     "TypeAdapter",
 ];
 
+const COLLECTIONS: [&str; 5] = ["list", "tuple", "set", "frozenset", "dict"];
+
 /// `a.b.c` as its parts.
 pub fn dotted(expression: &Expr) -> Option<Vec<String>> {
     let (mut path, mut rest) = (Vec::new(), expression);
@@ -89,6 +91,12 @@ impl Collector {
         }
     }
 
+    fn annotation(&mut self, annotation: &Expr) {
+        self.in_annotation = true;
+        self.uncertain_if(self.defers_annotations, |this| this.visit_annotation(annotation));
+        self.in_annotation = false;
+    }
+
     fn push_read(&mut self, path: Vec<String>, usage: Usage) {
         if !self.hidden.contains(&path[0]) {
             let (is_certain, is_annotation) = (!self.is_uncertain, self.in_annotation);
@@ -117,7 +125,11 @@ impl Collector {
                 self.read(&call.func, Usage::Call);
                 let callee = dotted(&call.func).unwrap_or_default();
                 let inspects = callee.last().is_some_and(|name| INSPECTORS.contains(&name.as_str()));
-                self.read_arguments(&call.arguments, if inspects { Usage::Derive } else { Usage::Hold });
+                // `dict(key=f)` and `frozenset({A, B})` are displays by another spelling.
+                let is_display = |it: &Expr| is_display(it) || it.is_set_expr();
+                let only_holds = matches!(&callee[..], [name] if COLLECTIONS.contains(&name.as_str()))
+                    && call.arguments.args.iter().all(is_display);
+                self.read_arguments(&call.arguments, if inspects && !only_holds { Usage::Derive } else { Usage::Hold });
                 if callee.len() > 1 {
                     self.uses.mutates.push(callee[..callee.len() - 1].into());
                 }
@@ -181,7 +193,7 @@ impl<'a> Visitor<'a> for Collector {
                 function.decorator_list.iter().for_each(|decorator| self.visit_decorator(decorator));
                 function.type_params.iter().for_each(|parameters| self.visit_type_params(parameters));
                 self.visit_parameters(&function.parameters);
-                function.returns.iter().for_each(|annotation| self.visit_annotation(annotation));
+                function.returns.iter().for_each(|annotation| self.annotation(annotation));
                 self.define(&function.name);
             }
             Stmt::ClassDef(class) => {
@@ -200,15 +212,14 @@ impl<'a> Visitor<'a> for Collector {
                 assignment.targets.iter().for_each(|target| self.visit_expr(target));
             }
             Stmt::AnnAssign(assignment) => {
-                self.in_annotation = true;
-                self.visit_annotation(&assignment.annotation);
-                self.in_annotation = false;
+                self.annotation(&assignment.annotation);
                 if let Some(value) = &assignment.value {
                     self.read(value, Usage::Hold);
                     self.visit_expr(&assignment.target);
                 }
             }
             Stmt::AugAssign(assignment) => {
+                self.uses.updates = true;
                 self.uses.has_effects |= !assignment.target.is_name_expr();
                 self.read(&assignment.value, Usage::Hold);
                 if assignment.target.is_name_expr() {
@@ -222,6 +233,7 @@ impl<'a> Visitor<'a> for Collector {
                 }
             }
             Stmt::Delete(delete) => {
+                self.uses.updates = true;
                 self.uses.has_effects |= !delete.targets.iter().all(Expr::is_name_expr);
                 for target in &delete.targets {
                     if target.is_name_expr() {
@@ -251,6 +263,8 @@ impl<'a> Visitor<'a> for Collector {
                 }
                 self.uses.mutates.extend(dotted(container));
                 self.uses.sets_items = true;
+                self.uses.has_effects |= subscript.slice.is_slice_expr();
+                self.uses.updates |= subscript.slice.is_slice_expr();
             }
             Expr::Tuple(ast::ExprTuple { ctx, .. })
             | Expr::List(ast::ExprList { ctx, .. })
@@ -269,7 +283,7 @@ impl<'a> Visitor<'a> for Collector {
             Expr::Subscript(it) => [&it.value, &it.slice].into_iter().for_each(|part| self.visit_annotation(part)),
             Expr::BinOp(it) => [&it.left, &it.right].into_iter().for_each(|part| self.visit_annotation(part)),
             Expr::Tuple(it) => it.elts.iter().for_each(|part| self.visit_annotation(part)),
-            _ => self.uncertain_if(self.defers_annotations, |this| this.read(annotation, Usage::Hold)),
+            _ => self.read(annotation, Usage::Hold),
         }
     }
 
@@ -291,7 +305,7 @@ impl<'a> Visitor<'a> for Collector {
     fn visit_parameters(&mut self, parameters: &'a ast::Parameters) {
         for parameter in parameters.iter() {
             parameter.default().into_iter().for_each(|default| self.read(default, Usage::Hold));
-            parameter.annotation().into_iter().for_each(|annotation| self.visit_annotation(annotation));
+            parameter.annotation().into_iter().for_each(|annotation| self.annotation(annotation));
         }
     }
 
