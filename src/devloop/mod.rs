@@ -31,6 +31,9 @@ use crate::reload::loaded::{self, lock};
 
 /// Hands the `Family` to children that are started afresh.
 const INHERITED: &str = "DAPPER_PYTHON_RUN";
+/// The modules that restarters.py can switch a restarter off in.
+pub const RESTARTERS: [&str; 5] =
+    ["werkzeug.serving", "uvicorn.config", "gunicorn.config", "hypercorn.config", "django.utils.autoreload"];
 /// File times come from a coarser clock than ours.
 const CLOCK_SLACK: Duration = Duration::from_secs(1);
 
@@ -86,7 +89,7 @@ fn begin(py: Python, family: Family) -> PyResult<()> {
     }
     let handlers = [("after_in_child", wrap_pyfunction!(forked, py)?)].into_py_dict(py)?;
     py.import("posix")?.call_method("register_at_fork", (), Some(&handlers))?;
-    for module in ["werkzeug.serving", "uvicorn.config", "gunicorn.config", "django.utils.autoreload"] {
+    for module in RESTARTERS {
         imports::when_imported(module, wrap_pyfunction!(switch_off_restarter, py)?.into_any())?;
     }
     Ok(())

@@ -44,7 +44,16 @@ def gunicorn(config: Any, tell: Callable[[], None]) -> None:
             tell()
         return False
 
+    def warn_of_settings(report: Any) -> None:
+        if "__config__" in report.modules and report.counts["statements_run"]:
+            report.warn("gunicorn read its settings when it started", "restart the program", needs_restart=True)
+
     config.Reload.validator = staticmethod(refuse)
+    hot.on_reload(warn_of_settings)
+
+
+def hypercorn(config: Any, tell: Callable[[], None]) -> None:
+    config.Config.use_reloader = property(lambda self: False, lambda self, is_on: tell() if is_on else None)
 
 
 def django(autoreload: Any, tell: Callable[[], None]) -> None:
@@ -63,7 +72,7 @@ def django(autoreload: Any, tell: Callable[[], None]) -> None:
 
 def switch_off(module: ModuleType, note: Note) -> None:
     package = module.__name__.partition(".")[0]
-    patch = {patch.__name__: patch for patch in (werkzeug, uvicorn, gunicorn, django)}[package]
+    patch = {patch.__name__: patch for patch in (werkzeug, uvicorn, gunicorn, hypercorn, django)}[package]
     try:
         patch(module, functools.cache(lambda: note(f"{package}'s restarter is off, since saves are applied in place")))
     except (AttributeError, LookupError) as error:

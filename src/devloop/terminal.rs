@@ -173,8 +173,10 @@ fn summary(report: &Report) -> String {
         let own: Vec<_> =
             report.statements(actions).into_iter().filter(|it| report.modules.contains(&it.module)).collect();
         let is_named_by_member = |name: &str| classes.contains(name);
-        let names: Vec<_> =
-            own.iter().map(|it| it.statement.clone()).filter(|name| !is_named_by_member(name)).collect();
+        // A script that is also imported is two modules.
+        let mut seen = FxHashSet::default();
+        let own = own.iter().filter(|it| seen.insert((&it.place.path, &it.statement)));
+        let names: Vec<_> = own.map(|it| it.statement.clone()).filter(|name| !is_named_by_member(name)).collect();
         (!names.is_empty()).then(|| format!("{verb} {}", shortened(names)))
     };
     let parts: Vec<_> = kinds.into_iter().filter_map(part).collect();

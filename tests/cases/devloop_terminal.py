@@ -34,6 +34,18 @@ def case_one_line_for_a_reload(p):
     assert shown() == "reloaded words.py: changed word; added other (N ms)\n", shown()
 
 
+def case_script_that_is_also_imported_is_named_once(p):
+    p.write(
+        "app",
+        "import time\ndef word(): return 0\nif __name__ == '__main__':\n import app\n print('up')\n time.sleep(600)",
+    )
+    live = Live(p, "app.py")
+    live.prints("up")
+    live.edit("app.py", "return 0", "return 1")
+    live.reports(" ms)\n")
+    assert shown() == "reloaded app.py: changed word (N ms)\n", shown()
+
+
 def case_error_shows_the_line_and_a_hint(p):
     live = ticker(p, kind=Live)
     live.edit("words.py", "def", "N = 1 / 0\ndef")

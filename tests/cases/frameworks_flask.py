@@ -1,5 +1,6 @@
 """Flask, over real HTTP."""
 
+import os
 from pathlib import Path
 
 from watched import Watched
@@ -347,3 +348,14 @@ def case_wtforms_fields(p):
     live.replies("/f", "['first', 'middle', 'last', 'city']")
     live.apply("app.py", "min=2", "min=3")
     live.replies("/f", "at least 3")
+
+
+def case_template_is_read_again_and_is_no_module(p):
+    Path("templates").mkdir()
+    Path("templates/t.html").write_text("<p>first</p>")
+    os.utime("templates/t.html", (0, 0))
+    live = serve(p, APP + '    @app.get("/t")\n    def t(): return __import__("flask").render_template("t.html")\n')
+    live.replies("/t", "first")
+    live.edit("templates/t.html", "first", "second")
+    live.apply("app.py", "one", "two")
+    live.replies("/t", "second")

@@ -89,6 +89,20 @@ def case_gunicorn_workers_of_a_preloaded_application(p):
     check_workers(p, FLASK, *GUNICORN, "--preload")
 
 
+def case_gunicorn_settings_need_a_restart(p):
+    p.write("conf", "timeout = 60\n")
+    live = serve(p, FLASK, *GUNICORN, "--config", "conf.py")
+    assert live.warns("conf.py", "60", "70")["needs_restart"]
+
+
+def case_hypercorn_does_not_restart(p):
+    live = serve(p, FASTAPI, "hypercorn", "api:app", "--reload", "--bind", "127.0.0.1:$PORT")
+    worker = live.request("/a").split()[-1]
+    assert live.events("restarter")
+    live.apply("api.py", "v0", "v1")
+    live.replies("/a", f"v1 {worker}")
+
+
 def case_event_stream_survives(p):
     live = serve(p, FASTAPI + STREAM, *UVICORN)
     connection = http.client.HTTPConnection("127.0.0.1", live.port, timeout=50)

@@ -4,6 +4,8 @@ import functools
 import sys
 from typing import Any
 
+import hot
+
 from .base import MISSING, RESTART, Adapter, Reload, built_in
 from .ledger import ledgers
 
@@ -70,3 +72,6 @@ def install(flask: Any) -> None:
 
     flask.Config.from_object = from_object_and_note
     built_in.add(Copies(flask.Flask))
+    if hot.status()["applies_saves"]:
+        defaults = flask.Flask.default_config
+        flask.Flask.default_config = type(defaults)({**defaults, "TEMPLATES_AUTO_RELOAD": True})

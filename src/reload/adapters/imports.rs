@@ -127,9 +127,19 @@ fn awaited_name(code: &Obj, globals: &Obj) -> Option<String> {
     (is_awaited && is_import()?).then(|| name.into())
 }
 
+/// Jinja, for one, runs the code that it makes from a template under the template's file name.
+fn is_template(globals: &Obj) -> bool {
+    let nameless =
+        globals.cast::<PyDict>().ok().filter(|it| !it.contains(intern!(it.py(), "__name__")).unwrap_or(true));
+    nameless.and_then(loaded::file_of).is_some_and(|file| file.extension().is_none_or(|it| it != "py"))
+}
+
 /// The hook that sees all module-level code before it runs.
 #[pyfunction]
 pub fn module_starts<'py>(py: Python<'py>, code: Obj<'py>, globals: Obj<'py>) -> PyResult<Option<Py<PyAny>>> {
+    if is_template(&globals) {
+        return Ok(None);
+    }
     let name = awaited_name(&code, &globals);
     let observer = loaded::module_starts(py, code, globals).map(|it| Py::new(py, it).map(Py::into_any)).transpose()?;
     match name {
