@@ -80,6 +80,15 @@ impl<'py> Adapters<'py> {
         self.any("repeats", (globals, source))
     }
 
+    /// Shows the adapters the instances that a walk has found, which spares them a walk of their own.
+    pub fn show_instances(&self, class: &Class<'py>, instances: &[Obj<'py>]) -> Result<(), Error> {
+        if self.all.is_empty() {
+            return Ok(());
+        }
+        let shown = PyTuple::new(class.py(), instances).and_then(|it| self.any("instances", (class, it)));
+        shown.map(drop).map_err(|cause| refusal(class.py(), None, cause))
+    }
+
     /// Takes in one visit to a module.
     pub fn note_pass(&mut self, update: &Update<'py>, facts: &[Fact], ran: &FxHashSet<Id>) -> PyResult<()> {
         if !self.all.is_empty() && !self.edits.iter().any(|edit| edit.get().is_of(update)) {

@@ -236,6 +236,7 @@ impl<'py> Transaction<'py> {
             }
             groups[place].members.push(instance.clone());
         }
+        groups.iter().try_for_each(|it| self.adapters.show_instances(&it.class, &it.members))?;
         let concerns = |reshaping: &Reshaping<'py>, group: &Group<'py>| {
             remap
                 .current(&self.pairs.current(&reshaping.class))

@@ -256,6 +256,7 @@ def case_middleware_and_its_hooks(p):
         "shop/stamp.py", "    def __call", '    def process_view(*_): return HttpResponse("hook")\n    def __call'
     )
     live.replies("/shop/a", "stamp hook")
+    assert "`Stamp.__init__`" in live.warns("shop/stamp.py", "= inner", "= inner or None")["message"]
 
 
 def case_query_set_method_reaches_its_manager(p):

@@ -180,6 +180,7 @@ def case_middleware_keeps_its_state(p):
     )
     live.replies("/a", "lost")
     live.replies("/n", "n=2")
+    assert "`Count.__init__`" in live.warns("api.py", "app, 0", "app, 10")["message"]
 
 
 def case_constructor_arguments(p):

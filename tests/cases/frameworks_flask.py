@@ -359,3 +359,12 @@ def case_template_is_read_again_and_is_no_module(p):
     live.edit("templates/t.html", "first", "second")
     live.apply("app.py", "one", "two")
     live.replies("/t", "second")
+
+
+def case_edited_wsgi_middleware_says_that_the_old_one_remains(p):
+    more = (
+        "    from werkzeug.middleware.proxy_fix import ProxyFix\n    app.wsgi_app = ProxyFix(app.wsgi_app, x_for=1)\n"
+    )
+    live = serve(p, APP + more)
+    live.apply("app.py", "one", "two")
+    assert "`wsgi_app` has been wrapped" in live.warns("app.py", "x_for=1", "x_for=2")["message"]

@@ -10,8 +10,9 @@ use crate::devloop;
 use crate::reload::adapters::imports;
 
 pub fn replace(py: Python) -> PyResult<()> {
-    let modules = ["werkzeug.serving", "uvicorn.config", "gunicorn.config", "django.utils.autoreload"];
-    modules.into_iter().try_for_each(|it| imports::when_imported(it, wrap_pyfunction!(switch_off, py)?.into_any()))
+    devloop::RESTARTERS
+        .into_iter()
+        .try_for_each(|it| imports::when_imported(it, wrap_pyfunction!(switch_off, py)?.into_any()))
 }
 
 #[pyfunction]

@@ -87,6 +87,9 @@ class Adapter:
     def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
         return False
 
+    def instances(self, cls: type, instances: Sequence[Any]) -> None:
+        pass
+
     def derive(self, reload: Reload, source: Any) -> list[tuple[object, str]]:
         return []
 
@@ -142,6 +145,9 @@ class BuiltIn:
         except (SyntaxError, ValueError):
             return False
         return any(self.ask("repeats", namespace, parsed))
+
+    def instances(self, cls: type, instances: Sequence[Any]) -> None:
+        self.ask("instances", cls, instances)
 
     def derive(self, source: Any) -> list[tuple[object, str]]:
         return [it for answer in self.ask("derive", self.reload, source) for it in answer]

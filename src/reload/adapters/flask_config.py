@@ -1,6 +1,7 @@
 """Flask's copies of the program's own values: the configuration, and templates that were compiled with its filters."""
 
 import functools
+import inspect
 import sys
 from typing import Any
 
@@ -23,21 +24,35 @@ def values_in(config: Any) -> dict[str, Any]:
     return {name: getattr(it, name) for it in vars(config).get(KEY, ()) for name in dir(it) if name.isupper()}
 
 
+def wrappers_of(app: Any) -> dict[str, Any]:
+    """What the program has put in place of the application's methods, such as WSGI middleware."""
+    return {name: it for name, it in vars(app).items() if inspect.isfunction(getattr(type(app), name, None))}
+
+
+def is_twin(old: Any, new: Any) -> bool:
+    if inspect.isfunction(old) and inspect.isfunction(new):
+        return old is not new and old.__code__ is new.__code__
+    return old is not new and type(old) is type(new) and not inspect.isroutine(old)
+
+
 class Copies(Adapter):
     package = "flask"
 
     def __init__(self, application: type) -> None:
         self.application = application
-        self.before: list[tuple[Any, dict[str, Any]]] = []
+        self.before: list[tuple[Any, dict[str, Any], dict[str, Any]]] = []
 
     def begin(self, reload: Reload) -> None:
         apps: list[Any] = [ledger.owner for ledger in ledgers if isinstance(ledger.owner, self.application)]
-        self.before = [(app, values_in(app.config)) for app in apps]
+        self.before = [(app, values_in(app.config), wrappers_of(app)) for app in apps]
 
     def finish(self, reload: Reload, report: Any) -> None:
         before, self.before = self.before, []
         modules = {edit.module for edit in report.edits}
-        for app, old in before:
+        for app, old, wrappers in before:
+            if name := next((name for name, it in wrappers.items() if is_twin(it, vars(app).get(name))), None):
+                message = f"the application's `{name}` has been wrapped a second time, and the first wrapper remains"
+                report.warn(message, RESTART, needs_restart=True)
             self.configure(app, old, values_in(app.config), reload, report)
             # Jinja applies a filter to a constant when it compiles the template.
             templates = vars(app).get("jinja_env")

@@ -2,9 +2,8 @@
 
 import ast
 import enum
-import gc
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import hot
@@ -19,6 +18,8 @@ DECLARATIONS = (
     "pydantic.functional_validators", "pydantic.json_schema", "pydantic.main", "pydantic.type_adapter",
     "pydantic.types",
 )  # fmt: skip
+seen_modules: set[str] = set()
+own_modules: list[str] = []
 
 
 def mentions(schema: Any, seen: set[int], skips_finished: bool = False) -> Iterator[Any]:
@@ -52,9 +53,13 @@ def default_of(field: Any, values: dict[str, Any]) -> Any:
 
 def named_objects() -> list[Any]:
     """The values of the globals of the program's own modules."""
-    namespaces = [vars(it) for it in list(sys.modules.values()) if type(it) is type(sys)]
-    own = (it for it in namespaces if isinstance(it.get("__file__"), str) and sites.own_path(it["__file__"]))
-    return [value for namespace in own for value in namespace.values()]
+    for name in sys.modules.keys() - seen_modules:
+        module = sys.modules[name]
+        file = vars(module).get("__file__") if type(module) is type(sys) else None
+        seen_modules.add(name)
+        if isinstance(file, str) and sites.own_path(file):
+            own_modules.append(name)
+    return [it for name in own_modules for it in getattr(sys.modules.get(name), "__dict__", {}).values()]
 
 
 def read_settings(cls: Any) -> dict[str, Any]:
@@ -75,9 +80,15 @@ class Models(Adapter):
     def __init__(self, base: Any) -> None:
         self.base = base
         self.former_fields: dict[tuple[str, str], Any] = {}
+        self.found: tuple[Any, ...] = ()
 
     def begin(self, reload: Reload) -> None:
         self.former_fields = {}
+        reload.on_failure(lambda: setattr(self, "found", ()))
+
+    def instances(self, cls: type, instances: Sequence[Any]) -> None:
+        if issubclass(cls, self.base):
+            self.found += tuple(instances)
 
     def redefines(self, cls: Any) -> None:
         if issubclass(cls, self.base):
@@ -104,15 +115,16 @@ class Models(Adapter):
         return changed
 
     def finish(self, reload: Reload, report: Any) -> None:
+        found, self.found = self.found, ()
         changed = {id(it): it for it in report.new_objects if isinstance(it, type)}
         if not changed:
             return
 
         def uses_any(schema: Any, itself: object = None) -> bool:
-            found = [changed[key] for key in changed.keys() & map(id, mentions(schema, set()))]
-            for cls in found:
+            used = [changed[key] for key in changed.keys() & map(id, mentions(schema, set()))]
+            for cls in used:
                 vouch(cls, report)
-            return any(cls is not itself for cls in found)
+            return any(cls is not itself for cls in used)
 
         self.rebuild([cls for cls in self.classes() if uses_any(vars(cls)[COMPILED[0]], cls)], reload)
         for it in list(pydantic_holders.type_adapters.values()):
@@ -121,9 +133,7 @@ class Models(Adapter):
         # One of these keeps no schema, so there is no telling what it uses.
         for it in [it for it in pydantic_holders.calls.values() if getattr(it, "__pydantic_complete__", True)]:
             pydantic_holders.rebuild_call(it, reload)
-        models = {it for cls in changed.values() if issubclass(cls, self.base) for it in [cls, *descendants(cls)]}
-        if models:
-            self.fill_instances([it for it in gc.get_referrers(*models) if type(it) in models], reload, report)
+        self.fill_instances(found, reload, report)
 
     def classes(self) -> list[Any]:
         """Pydantic's dataclasses share no base."""
@@ -148,7 +158,7 @@ class Models(Adapter):
             except Exception as error:
                 raise Refusal.of(error, place_of(cls)) from error
 
-    def fill_instances(self, instances: list[Any], reload: Reload, report: Any) -> None:
+    def fill_instances(self, instances: Sequence[Any], reload: Reload, report: Any) -> None:
         lacking: set[tuple[type, str]] = set()
         for instance in (it for it in instances if hasattr(it, "__pydantic_fields_set__")):
             cls = type(instance)

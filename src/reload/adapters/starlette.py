@@ -111,6 +111,8 @@ def start_up_functions() -> Iterator[tuple[object, Any]]:
         for call in (it for it in ledger.calls if it.entries is not None):
             found = [call.kwargs.get("lifespan"), *call.added("on_startup")]
             yield from (((ledger, getattr(it, "__qualname__", "")), it) for it in found if it)
+            for cls in (it.cls for it in call.added("user_middleware") if inspect.isclass(it.cls)):
+                yield (ledger, cls.__qualname__), inspect.getattr_static(cls, "__init__")
 
 
 def install(applications: Any) -> None:
