@@ -172,8 +172,32 @@ pub fn with_descendants<'py>(roots: impl IntoIterator<Item = Class<'py>>) -> Vec
     all
 }
 
+/// As `with_descendants` of `object`, and quicker, since a reload asks several times.
 pub fn all_classes(py: Python<'_>) -> Vec<Class<'_>> {
-    with_descendants([py.get_type::<PyAny>()])
+    let mut all = vec![py.get_type::<PyAny>()];
+    let mut with_many_bases = AddrSet::default();
+    let mut next = 0;
+    while let Some(base) = all.get(next).map(raw) {
+        next += 1;
+        // SAFETY: `all` keeps `base` alive, and so its table, whose values are weak references to classes or to
+        // `None`. No Python code runs meanwhile. A class at a count of zero is dying, and is passed over.
+        unsafe {
+            let (table, mut position, mut reference) = (sys::dp_subclass_table(base), 0, std::ptr::null_mut());
+            while !table.is_null() && ffi::PyDict_Next(table, &mut position, std::ptr::null_mut(), &mut reference) != 0
+            {
+                let class = (*reference.cast::<sys::PyWeakReference>()).wr_object;
+                if ffi::PyType_Check(class) == 0 || ffi::Py_REFCNT(class) == 0 {
+                    continue;
+                }
+                let it = &*class.cast::<sys::PyTypeObject>();
+                let has_one_base = it.tp_base == base && !it.tp_bases.is_null() && ffi::Py_SIZE(it.tp_bases) == 1;
+                if has_one_base || with_many_bases.insert(class as usize) {
+                    all.push(own(py, class).cast_into_unchecked());
+                }
+            }
+        }
+    }
+    all
 }
 
 /// Brings the C slots and caches of `class` and its descendants in line with their dicts.

@@ -22,7 +22,7 @@ const KIND_FLAGS: i32 = 0x1 | 0x20 | 0x80 | 0x100 | 0x200;
 /// In slots. Suspended calls may be many, so they get fewer.
 fn spare_room(code: &Obj) -> i32 {
     match Code::from_object(code.clone()) {
-        Some(code) if ["<lambda>", "<genexpr>"].contains(&code.name().as_str()) => 0,
+        Some(code) if code.is_expression() => 0,
         Some(code) if code.can_suspend() => 24,
         _ => 48,
     }

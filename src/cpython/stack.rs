@@ -269,6 +269,11 @@ impl<'py> Code<'py> {
         self.text(self.raw().co_name).to_string_lossy().into_owned()
     }
 
+    /// Whether it is a lambda's or a generator expression's.
+    pub fn is_expression(&self) -> bool {
+        matches!(self.text(self.raw().co_name).to_str(), Ok("<lambda>" | "<genexpr>"))
+    }
+
     pub fn qualified_name(&self) -> String {
         self.text(self.raw().co_qualname).to_string_lossy().into_owned()
     }

@@ -80,6 +80,12 @@ pub fn detach_from_set(iterator: &Obj, set: &Obj) -> PyResult<()> {
     Ok(())
 }
 
+/// A quick test that every list, tuple, dict and set passes, and no function or number.
+pub fn may_be_container(object: &Obj) -> bool {
+    // SAFETY: a live object has a live type.
+    unsafe { !(*super::type_of(object.as_ptr())).tp_as_sequence.is_null() }
+}
+
 /// True only of an instance's `__dict__`, though not of every one.
 pub fn is_attribute_dict(dict: &super::Dict) -> bool {
     // SAFETY: `dict` is a live dict.

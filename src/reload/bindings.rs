@@ -108,16 +108,16 @@ impl Snapshot {
     pub fn of(value: &Obj, prefix: &str) -> Option<Arc<Self>> {
         let (dict, prefix) = match value.cast::<PyType>() {
             Ok(class) => {
-                let name = class.qualname().ok()?.to_string();
-                (classes::is_python_class(class) && name.starts_with(prefix))
-                    .then(|| (classes::class_dict(class), Some(name + ".")))?
+                let name = classes::is_python_class(class).then(|| class.qualname().ok())??;
+                let name = name.to_string_lossy();
+                name.starts_with(prefix).then(|| (classes::class_dict(class), Some([&name, "."].concat())))?
             }
             Err(_) => (functions::attributes_of(value)?, None),
         };
         let entries = dict.iter().filter_map(|(name, value)| {
             Some((name.extract::<PyBackedStr>().ok()?, Entry::of(&value, prefix.as_deref())))
         });
-        Some(Arc::new(Self(entries.collect())))
+        Some(Arc::new(Self(Table::new(dict.len(), entries))))
     }
 }
 

@@ -13,6 +13,9 @@ const DEEPEST: usize = 10;
 const BUDGET: usize = 4096;
 
 pub fn builtin_length(object: &Obj) -> Option<usize> {
+    if !crate::cpython::tables::may_be_container(object) {
+        return None;
+    }
     (object.cast::<PyList>().ok().map(|it| it.len()))
         .or_else(|| object.cast::<PyTuple>().ok().map(|it| it.len()))
         .or_else(|| object.cast::<PyDict>().ok().map(|it| it.len()))

@@ -1,6 +1,7 @@
 //! The record of each of the program's own modules: the text that it was loaded from, and what it bound.
 
 use std::cell::RefCell;
+use std::hash::BuildHasher;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple, PyType, PyWeakrefReference};
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::bindings::{self, Binding};
 use super::facts::Fact;
@@ -21,6 +23,8 @@ type Listener = Box<dyn Fn(&Path) + Send + Sync>;
 
 /// By the address of the module's globals.
 static RECORDS: Mutex<Option<AddrMap<Arc<Record>>>> = Mutex::new(None);
+/// The hashes of the paths that have had a record.
+static FILES_RUN: Mutex<FxHashSet<u64>> = Mutex::new(FxHashSet::with_hasher(FxBuildHasher));
 static HOME: OnceLock<PathBuf> = OnceLock::new();
 static LISTENER: OnceLock<Listener> = OnceLock::new();
 static INCLUDED: OnceLock<Vec<PathBuf>> = OnceLock::new();
@@ -173,9 +177,10 @@ pub fn start(home: &Path) {
     *lock(&RECORDS) = Some(AddrMap::default());
 }
 
-/// Lets go of everything before the interpreter ends.
+/// Stops recording before the interpreter ends. The records are not worth freeing: they keep nothing alive whose end
+/// a program could notice.
 pub fn stop() {
-    let _records = lock(&RECORDS).take();
+    std::mem::forget(lock(&RECORDS).take());
 }
 
 /// Calls `listener` with each of the program's own files as it starts to run. There can be one listener.
@@ -227,12 +232,9 @@ pub fn insert(py: Python, globals: &Dict, path: PathBuf, version: Version) -> Ar
         record.set_module(&module);
     }
     // A file that is run again and again leaves only its live namespaces behind.
-    let same_file: Vec<_> = lock(&RECORDS)
-        .iter()
-        .flat_map(|it| it.values())
-        .filter(|it| it.path.as_os_str() == record.path.as_os_str())
-        .cloned()
-        .collect();
+    let is_first_run = lock(&FILES_RUN).insert(FxBuildHasher.hash_one(record.path.as_os_str()));
+    let mut same_file = if is_first_run { Vec::new() } else { all() };
+    same_file.retain(|it| it.path.as_os_str() == record.path.as_os_str());
     let dead: Vec<_> = same_file.iter().filter(|other| other.globals(py).is_none()).collect();
     let _former = lock(&RECORDS).as_mut().and_then(|records| {
         dead.iter().for_each(|other| drop(records.remove(&other.key)));

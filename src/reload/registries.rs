@@ -305,13 +305,22 @@ pub fn carry_dispatch_tables<'py>(pairs: &Pairs<'py>, removed: &[Obj<'py>]) -> P
 pub fn warn_of_leftovers<'py>(registrations: &[Registration<'py>], pairs: &Pairs<'py>, report: &mut Report) {
     for it in registrations {
         let is_it = |part: &Obj<'py>| it.olds.iter().any(|old| pairs.current(old).is(part));
-        if let Some((name, place)) =
-            it.lost_registrar.as_ref().filter(|_| it.unclaimed.iter().any(|holder| referents(holder).iter().any(is_it)))
-        {
+        let holders: Vec<_> = it.unclaimed.iter().filter(|holder| referents(holder).iter().any(is_it)).collect();
+        if let Some((name, place)) = it.lost_registrar.as_ref().filter(|_| !are_attributes_of_functions(&holders)) {
             let message = format!("`{name}` is still wherever its former decorator or base class registered it");
             report.warn(Some(place.clone()), message, "unregister it, or restart the program", true);
         }
     }
+}
+
+/// Such as `view.view_class`, which is no registration. It may walk the heap.
+fn are_attributes_of_functions(tables: &[&Obj]) -> bool {
+    let Some(first) = tables.first() else { return true };
+    let query = Query { also_held: tables.iter().map(|it| addr(it)).collect(), ..Query::default() };
+    let owners = census::take(first.py(), &query).holders;
+    let owned: AddrSet =
+        owners.iter().filter_map(crate::cpython::functions::attributes_of).map(|it| addr(&it)).collect();
+    tables.iter().all(|it| owned.contains(&addr(it)))
 }
 
 /// After a failure: takes the new definitions out of wherever they went, and puts back the old ones

@@ -1,25 +1,26 @@
-//! A map from attribute names that takes little room, since one is kept for every class of the program.
+//! A map from attribute names that takes little room and time, since one is made for every class of the program.
 
 use std::sync::Mutex;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::loaded::lock;
 
-/// Each name is stored once, for as long as the program runs.
-fn shared(name: &str) -> &'static str {
-    static NAMES: Mutex<FxHashSet<&str>> = Mutex::new(FxHashSet::with_hasher(rustc_hash::FxBuildHasher));
-    let mut names = lock(&NAMES);
-    names.get(name).copied().unwrap_or_else(|| {
-        let kept: &str = Box::leak(name.into());
-        names.insert(kept);
-        kept
+/// Each name gets a number, for as long as the program runs.
+static NUMBERS: Mutex<FxHashMap<Box<str>, usize>> = Mutex::new(FxHashMap::with_hasher(FxBuildHasher));
+
+fn number_of(name: &str) -> usize {
+    let mut numbers = lock(&NUMBERS);
+    numbers.get(name).copied().unwrap_or_else(|| {
+        let next = numbers.len();
+        numbers.insert(name.into(), next);
+        next
     })
 }
 
-/// Sorted by name.
+/// Sorted by the names' numbers.
 #[derive(Clone)]
-pub struct Table<V>(Vec<(&'static str, V)>);
+pub struct Table<V>(Vec<(usize, V)>);
 
 impl<V> Default for Table<V> {
     fn default() -> Self {
@@ -28,8 +29,16 @@ impl<V> Default for Table<V> {
 }
 
 impl<V> Table<V> {
+    /// `count` is how many `entries` there are at most.
+    pub fn new<N: AsRef<str>>(count: usize, entries: impl Iterator<Item = (N, V)>) -> Self {
+        let mut all = Vec::with_capacity(count);
+        all.extend(entries.map(|(name, value)| (number_of(name.as_ref()), value)));
+        all.sort_unstable_by_key(|entry| entry.0);
+        Self(all)
+    }
+
     fn place(&self, name: &str) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&name, |entry| entry.0)
+        self.0.binary_search_by_key(&number_of(name), |entry| entry.0)
     }
 
     pub fn get(&self, name: &str) -> Option<&V> {
@@ -43,15 +52,6 @@ impl<V> Table<V> {
     /// `None` removes the name.
     pub fn set(&mut self, name: &str, value: Option<V>) {
         let replaced = self.place(name).map_or_else(|place| place..place, |place| place..place + 1);
-        self.0.splice(replaced, value.map(|value| (shared(name), value)));
-    }
-}
-
-impl<N: AsRef<str>, V> FromIterator<(N, V)> for Table<V> {
-    fn from_iter<I: IntoIterator<Item = (N, V)>>(entries: I) -> Self {
-        let mut entries: Vec<_> = entries.into_iter().map(|(name, value)| (shared(name.as_ref()), value)).collect();
-        entries.sort_unstable_by_key(|entry| entry.0);
-        entries.shrink_to_fit();
-        Self(entries)
+        self.0.splice(replaced, value.map(|value| (number_of(name), value)));
     }
 }

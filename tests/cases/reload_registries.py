@@ -289,3 +289,25 @@ def case_init_subclass_calls_the_edited_method(p):
     assert m.C.k == 1
     p.edit(m, "    def name(c): return 1", "    def name(c): return 2")
     assert m.C.k == 2
+
+
+def case_attribute_of_a_function_is_no_registration(p):
+    m = p.load(
+        "m",
+        """
+        def guarded(cls):
+            cls.guarded = True
+            return cls
+        def as_view(cls):
+            def view(): pass
+            view.view_class = cls
+            return view
+        @guarded
+        class Page: pass
+    """,
+    )
+    view = m.as_view(m.Page)
+    report = p.edit(m, "@guarded\n", "")
+    assert view.view_class is m.Page
+    assert not hasattr(m.Page, "guarded")
+    assert not report.warnings, report.warnings
