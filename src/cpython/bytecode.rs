@@ -35,6 +35,10 @@ impl Instruction {
             .contains(&self.opcode)
     }
 
+    pub fn loads_attribute(&self) -> bool {
+        self.opcode == sys::LOAD_ATTR
+    }
+
     /// How many stack entries it reads or removes.
     pub fn inputs(&self) -> Option<usize> {
         // SAFETY: a pure function of its arguments.

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 pub mod bytecode;
+pub mod calls;
 pub mod catching;
 pub mod census;
 pub mod classes;

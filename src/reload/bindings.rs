@@ -119,6 +119,24 @@ impl Snapshot {
         });
         Some(Arc::new(Self(Table::new(dict.len(), entries))))
     }
+
+    /// The names of the attributes of `class` that the program has not touched.
+    pub fn as_left_in(&self, class: &Class) -> Vec<String> {
+        let names = classes::class_dict(class).into_iter().filter_map(|(key, value)| {
+            key.extract::<String>().ok().filter(|it| self.0.get(it).is_some_and(|entry| !entry.differs_from(&value)))
+        });
+        names.collect()
+    }
+
+    /// Takes the present values of these attributes for those that the class's statement left.
+    pub fn renew(&mut self, class: &Class, names: &[String]) {
+        for name in names {
+            let value = classes::class_dict(class).get_item(name).ok().flatten();
+            if let Some(value) = value.filter(|it| self.0.get(name).is_some_and(|entry| entry.differs_from(it))) {
+                self.0.set(name, Some(Entry::of(&value, None)));
+            }
+        }
+    }
 }
 
 impl Binding {

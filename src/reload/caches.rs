@@ -88,7 +88,19 @@ fn results_in<'py>(cache: &Obj<'py>) -> Vec<Obj<'py>> {
     }
 }
 
+fn has_parameters(code: &Obj) -> bool {
+    const COLLECTS: i32 = 0x4 | 0x8;
+    let number = |name| code.getattr(name).and_then(|it| it.extract::<i32>()).unwrap_or(0);
+    number("co_argcount") + number("co_kwonlyargcount") > 0 || number("co_flags") & COLLECTS != 0
+}
+
 impl<'py> Transaction<'py> {
+    fn imports_edited_module(&self, code: &Obj) -> bool {
+        let names: Vec<String> = code.getattr("co_names").and_then(|it| it.extract()).unwrap_or_default();
+        let is_named = |part: &str| names.iter().any(|name| name.split('.').any(|it| it == part));
+        self.report.modules.iter().any(|module| module.split('.').any(is_named))
+    }
+
     pub fn is_cached(&self, code: &Obj<'py>) -> bool {
         own_caches(self.py).iter().any(|(_, function)| functions::code_of(function).is_some_and(|it| it.is(code)))
     }
@@ -115,10 +127,12 @@ impl<'py> Transaction<'py> {
                 name.split_once('.').and_then(|(class, _)| globals.get_item(class).ok()??.cast_into::<PyType>().ok());
             let used =
                 results.first().and_then(|_| self.changes.used_by(&function, class.as_ref(), Reach::Everything, 0));
-            // It may call a method of an argument, or import what it uses.
+            // It may call a method of an argument, or import what it uses. One with no arguments may be there to
+            // run only once, so a name in common is not enough.
             let may_use = || {
                 let names = PySet::new(self.py, self.changes.names(0).filter(|it| !it.starts_with("__")));
-                names.is_ok_and(|names| readers::mentions_any(&function, &names).unwrap_or(false))
+                (has_parameters(&code) || self.imports_edited_module(&code))
+                    && names.is_ok_and(|names| readers::mentions_any(&function, &names).unwrap_or(false))
                     || referents(&cache)
                         .iter()
                         .flat_map(finder::parts)

@@ -104,14 +104,16 @@ impl<'py> Changes<'py> {
             .map(|(name, _)| name.as_str())
     }
 
-    /// Whether a module or class has lost this name.
-    pub fn is_removed(&self, name: &str, pairs: &Pairs<'py>) -> bool {
-        let lacks = |owner: Obj<'py>| match owner.cast::<PyType>() {
+    /// The names that a module or class has lost.
+    pub fn removed_names(&self, pairs: &Pairs<'py>) -> Vec<String> {
+        let lacks = |owner: Obj<'py>, name: &str| match owner.cast::<PyType>() {
             Ok(class) => classes::lookup(class, name).is_none(),
             Err(_) => owner.cast::<PyDict>().is_ok_and(|it| !it.contains(name).unwrap_or(true)),
         };
-        self.names.contains_key(name)
-            && self.alive.iter().any(|owner| self.has_value(owner, name, 0) && lacks(pairs.current(owner)))
+        let mut seen = AddrSet::default();
+        let owners = self.alive.iter().filter(|it| seen.insert(addr(it)));
+        let lost = owners.flat_map(|it| self.values_of(it, 0).filter(move |name| lacks(pairs.current(it), name)));
+        lost.map(String::from).collect()
     }
 
     pub fn has_any_value(&self) -> bool {
@@ -252,11 +254,12 @@ impl<'py> Changes<'py> {
                 pending.extend(constructors.map(|constructor| (constructor, Some(class.clone()))));
                 continue;
             }
-            let getter = (finder::kind_of(&callable) == "property").then(|| finder::parts(&callable));
-            for function in finder::unwrapped(&callable)
-                .chain(getter.into_iter().flatten())
-                .filter(|it| seen.insert(addr(it)))
-                .collect::<Vec<_>>()
+            let getter = finder::getters(&callable);
+            if let Some(edited) = getter.iter().find(|it| edits && !seen.is_empty() && self.is_edited(it, since)) {
+                return functions::code_of(edited).map(|code| functions::name_of(&code));
+            }
+            for function in
+                finder::unwrapped(&callable).chain(getter).filter(|it| seen.insert(addr(it))).collect::<Vec<_>>()
             {
                 // A decorator's wrapper calls what it has captured.
                 for captured in functions::cells_of(&function)
@@ -277,7 +280,11 @@ impl<'py> Changes<'py> {
                     .map(|code| names_in(&code, matches!(reach, Reach::Registries | Reach::Everything)))
                     .unwrap_or_default();
                 let named = names.iter().filter_map(|name| globals.get_item(name).ok()?);
-                let others = named.filter(|it| it.is_instance_of::<PyModule>() || it.is_instance_of::<PyType>());
+                let others = named.filter(|it| {
+                    it.is_instance_of::<PyModule>()
+                        || it.is_instance_of::<PyType>()
+                        || reach == Reach::Everything && classes::is_python_class(&it.get_type())
+                });
                 let owners: Vec<_> = others.chain(class.clone().map(Bound::into_any)).collect();
                 for name in &names {
                     let global = if self.has_value(&globals, name, since) {

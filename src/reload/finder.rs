@@ -4,6 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyFrozenSet, PyList, PySet, PyTuple, PyType};
 
 use super::bindings::is_defined_in;
+use crate::cpython::instances::Attributes;
 use crate::cpython::{AddrSet, Dict, Obj, addr, classes, functions, referents, weakrefs};
 
 /// A container larger than this holds the program's data, not a decorator's.
@@ -58,6 +59,15 @@ pub fn parts<'py>(object: &Obj<'py>) -> Vec<Obj<'py>> {
     parts.retain(|part| !part.is(object.get_type()));
     parts.extend(weakrefs::target(object));
     parts
+}
+
+/// The functions behind a `property` or a `cached_property`.
+pub fn getters<'py>(member: &Obj<'py>) -> Vec<Obj<'py>> {
+    if kind_of(member) == "property" {
+        return parts(member);
+    }
+    let is_cached = classes::c_name(&member.get_type()) == "cached_property";
+    is_cached.then(|| Attributes::of(&member.get_type()).get(member, "func")).flatten().into_iter().collect()
 }
 
 /// The first few items of a container that is too large for `parts` to open.

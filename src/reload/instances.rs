@@ -3,14 +3,14 @@
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyType};
 
-use super::caches;
 use super::journal::Journal;
 use super::module::Module;
 use super::report::{Error, Place};
 use super::source::Attribute;
 use super::transaction::Transaction;
+use super::{caches, finder};
 use crate::cpython::instances::Attributes;
-use crate::cpython::{AddrMap, AddrSet, Class, Dict, Obj, addr, classes, runtime};
+use crate::cpython::{AddrMap, AddrSet, Class, Dict, Obj, addr, bytecode, classes, functions, runtime};
 use crate::remap::{Remap, name_of};
 
 /// Where the value of a new attribute comes from.
@@ -102,6 +102,12 @@ impl<'py> Group<'py> {
         })
     }
 
+    /// Whether this subclass of `base` has made another kind of attribute of `name`.
+    fn overrides(&self, base: &Class<'py>, name: &str) -> bool {
+        let kind = |class| classes::lookup(class, name).map(|it| it.get_type_ptr());
+        kind(base).is_some() && kind(&self.class) != kind(base)
+    }
+
     fn set(
         &self,
         instance: &Obj<'py>,
@@ -131,7 +137,7 @@ impl<'py> Group<'py> {
                 self.set(instance, &key, Some(&value), None, journal)?;
             }
         }
-        for name in &reshaping.stale {
+        for name in reshaping.stale.iter().filter(|name| !self.overrides(&reshaping.class, name)) {
             for (instance, former) in self.members.iter().filter_map(|it| Some((it, self.attributes.get(it, name)?))) {
                 self.set(instance, PyString::intern(py, name).as_any(), None, Some(former), journal)?;
             }
@@ -142,8 +148,14 @@ impl<'py> Group<'py> {
     /// Drops the stored values that can be computed again with no loss. Returns whether any other stays.
     fn forget(&self, name: &str, journal: &mut Journal<'py>) -> PyResult<bool> {
         let (key, mut has_kept) = (PyString::intern(self.class.py(), name), false);
+        // A value that a method has assigned looks just like one that was computed.
+        let assigns = |member: Obj| {
+            let code = finder::unwrapped(&member).last().and_then(|it| functions::code_of(&it));
+            code.is_some_and(|it| bytecode::attributes_set(&it).is_ok_and(|names| names.iter().any(|it| it == name)))
+        };
+        let is_assigned = classes::mro(&self.class).iter().flat_map(|it| classes::class_dict(it).values()).any(assigns);
         for (instance, former) in self.members.iter().filter_map(|it| Some((it, self.attributes.get(it, name)?))) {
-            match caches::is_disposable(&former) {
+            match !is_assigned && caches::is_disposable(&former) {
                 true => self.set(instance, &key, None, Some(former), journal)?,
                 false => has_kept = true,
             }
@@ -257,7 +269,8 @@ impl<'py> Transaction<'py> {
             group.fill(reshaping, &mut self.journal).map_err(|cause| blame(reshaping, cause))?;
         }
         for Dependent { class, name, used, place } in &self.dependents {
-            for group in groups.iter().filter(|it| classes::is_subclass(&it.class, class)) {
+            for group in groups.iter().filter(|it| classes::is_subclass(&it.class, class) && !it.overrides(class, name))
+            {
                 if group.forget(name, &mut self.journal)? {
                     let class = name_of(class);
                     let message = format!(

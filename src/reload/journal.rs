@@ -4,19 +4,23 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString};
 
 use crate::cpython::functions::{self, Lines};
-use crate::cpython::{Class, Dict, Obj, classes};
+use crate::cpython::{AddrSet, Class, Dict, Obj, addr, classes};
 
 #[derive(Default)]
-pub struct Journal<'py>(Vec<Box<dyn FnOnce() -> PyResult<()> + 'py>>);
+pub struct Journal<'py> {
+    undos: Vec<Box<dyn FnOnce() -> PyResult<()> + 'py>>,
+    /// The containers that `restore_container_once` has seen.
+    copied: AddrSet,
+}
 
 impl<'py> Journal<'py> {
     pub fn on_undo(&mut self, undo: impl FnOnce() -> PyResult<()> + 'py) {
-        self.0.push(Box::new(undo));
+        self.undos.push(Box::new(undo));
     }
 
     /// Takes back every change, newest first. One that fails does not stop the rest.
     pub fn undo(&mut self, py: Python) {
-        while let Some(undo) = self.0.pop() {
+        while let Some(undo) = self.undos.pop() {
             if let Err(error) = undo() {
                 error.write_unraisable(py, None);
             }
@@ -48,6 +52,11 @@ impl<'py> Journal<'py> {
             base.call_method1(if base.hasattr("extend")? { "extend" } else { "update" }, (&container, items)).map(drop)
         });
         Ok(())
+    }
+
+    /// For one that many statements in a row add to. The earliest copy is the last to be put back.
+    pub fn restore_container_once(&mut self, container: &Obj<'py>) -> PyResult<()> {
+        if self.copied.insert(addr(container)) { self.restore_container(container) } else { Ok(()) }
     }
 
     pub fn set_lines(&mut self, code: &Obj<'py>, lines: &Lines<'py>) {

@@ -18,6 +18,9 @@ const DEEPEST: usize = 5;
 /// A statement that made more objects than this was building data.
 const MOST_MADE: usize = 50_000;
 
+/// For each object that a definition with a predecessor has made, the index of its registration.
+type Owners = AddrMap<usize>;
+
 /// One run of a definition.
 pub struct Registration<'py> {
     /// The layers of what its previous run produced.
@@ -68,7 +71,7 @@ impl<'py> Registration<'py> {
         self.news.values().cloned()
     }
 
-    fn is_new(&self, entry: &Obj) -> bool {
+    pub fn is_new(&self, entry: &Obj) -> bool {
         self.news.contains_key(&addr(entry))
     }
 
@@ -88,20 +91,24 @@ impl<'py> Registration<'py> {
         false
     }
 
+    /// As `is_old`, and quick for an entry that some definition has just made.
+    fn is_former(&self, entry: &Obj<'py>, model: &Obj<'py>, owners: &Owners) -> bool {
+        self.was(entry) || !owners.contains_key(&addr(entry)) && self.is_old(entry, model)
+    }
+
     /// Whether `entry` is for the new definition, and one of `others` for the old.
     pub fn repeats(&self, entry: &Obj<'py>, others: &[Obj<'py>]) -> bool {
         self.is_new(entry) && others.iter().any(|other| self.is_old(other, entry))
     }
 
     /// Returns whether the old definition was there.
-    fn merge_sequence(&self, sequence: &Obj<'py>, journal: &mut Journal<'py>) -> PyResult<bool> {
+    fn merge_sequence(&self, sequence: &Obj<'py>, owners: &Owners, journal: &mut Journal<'py>) -> PyResult<bool> {
         let before = items_of(sequence)?;
         let mut items: Vec<_> = before.iter().cloned().map(Some).collect();
         let mut taken = AddrSet::default();
         for (position, new) in before.iter().enumerate().filter(|(_, it)| self.is_new(it)) {
-            let Some(old) = (0..before.len()).find(|at| !taken.contains(at) && self.is_old(&before[*at], new)) else {
-                continue;
-            };
+            let is_former = |at: &usize| !taken.contains(at) && self.is_former(&before[*at], new, owners);
+            let Some(old) = (0..before.len()).find(is_former) else { continue };
             taken.insert(old);
             // An entry that went anywhere but the end was put there on purpose, by its priority.
             let is_number = |it: &Obj| it.is_exact_instance_of::<PyInt>() || it.is_exact_instance_of::<PyFloat>();
@@ -112,6 +119,12 @@ impl<'py> Registration<'py> {
             let is_sorted_in = has_other_priority
                 || self.has_moved && before[position..].iter().any(|it| !self.is_new(it)) && position < old;
             items[old] = if is_sorted_in { None } else { items[position].take() };
+        }
+        // Two decorators had made two entries, and one of those decorators is gone.
+        if let Some(model) = before.iter().find(|it| self.is_new(it)).filter(|_| self.lost_registrar.is_some()) {
+            items
+                .iter_mut()
+                .for_each(|item| drop(item.take_if(|it| !self.was(it) && self.is_former(it, model, owners))));
         }
         if !taken.is_empty() {
             replace_items(sequence, before, items.into_iter().flatten().collect(), journal)?;
@@ -124,6 +137,7 @@ impl<'py> Registration<'py> {
         &self,
         table: &Bound<'py, PyDict>,
         is_new: &dyn Fn(&Obj<'py>) -> bool,
+        owners: &Owners,
         journal: &mut Journal<'py>,
     ) -> PyResult<()> {
         let entries: Vec<_> = table.iter().collect();
@@ -142,7 +156,7 @@ impl<'py> Registration<'py> {
                         replace_items(value, before, after, journal)?;
                     }
                 }
-                None if is_outdated && !finder::is_mutable_container(value) && self.is_old(value, model) => {
+                None if is_outdated && self.is_former(value, model, owners) && !finder::is_mutable_container(value) => {
                     spare = spare.saturating_sub(1);
                     journal.restore_dict(table, table.copy()?);
                     if position < first && !std::mem::replace(&mut is_placed, true) {
@@ -239,7 +253,7 @@ pub fn merge<'py>(
         {
             let it = &registrations[index];
             if let Ok(table) = holder.cast::<PyDict>() {
-                it.merge_table(table, &|value| it.is_new(value), journal)?;
+                it.merge_table(table, &|value| it.is_new(value), &owners, journal)?;
             } else if let Ok(set) = holder.cast::<PySet>() {
                 let Some(model) = parts.iter().find(|part| it.is_new(part)) else { continue };
                 for old in parts.iter().filter(|part| {
@@ -251,7 +265,7 @@ pub fn merge<'py>(
                     set.discard(&old)?;
                     journal.on_undo(move || set.add(old));
                 }
-            } else if !it.merge_sequence(holder, journal)? || it.has_moved {
+            } else if !it.merge_sequence(holder, &owners, journal)? || it.has_moved {
                 moved_into.push((index, holder.clone()));
             }
         }
@@ -273,6 +287,7 @@ pub fn merge<'py>(
                 it.merge_table(
                     table,
                     &|value| moved_into.iter().any(|(owner, list)| *owner == index && list.is(value)),
+                    &owners,
                     journal,
                 )?;
             }

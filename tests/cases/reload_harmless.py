@@ -164,3 +164,19 @@ def case_full_reload_of_class_attributes(p):
     p.change(m, "    A=1", "    A=2")
     report = p.reload(full=True)
     assert not report.warnings, report.warnings
+
+
+def case_annotation_edit_keeps_a_dataclass_classvar(p):
+    m = p.load(
+        "m",
+        """
+        from dataclasses import dataclass
+        from typing import ClassVar
+        @dataclass
+        class C:
+            seen: ClassVar[list] = []
+    """,
+    )
+    m.C.seen.append(1)
+    p.edit(m, "[list]", "[list[int]]")
+    assert m.C.seen == [1]

@@ -203,3 +203,119 @@ def case_annotation_follows_and_state_stays(p):
     p.edit(m, "T=int", "T=str")
     assert m.items == [1]
     assert m.C.xs == [1]
+
+
+def case_assigned_value_of_cached_property_is_kept(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        DEFAULT = "Untitled"
+        class Page:
+            def __init__(self, title=None):
+                if title: self.title = title
+            @cached_property
+            def title(self): return DEFAULT
+    """,
+    )
+    page = m.Page("My essay")
+    p.edit(m, "Untitled", "New page")
+    assert page.title == "My essay", page.title
+
+
+def case_plain_attribute_of_subclass_is_not_a_cached_value(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        K = 1
+        class Base:
+            @cached_property
+            def size(self): return K
+        class Fixed(Base):
+            size = None
+            def __init__(self): self.size = 77
+    """,
+    )
+    fixed = m.Fixed()
+    p.edit(m, "K = 1", "K = 2")
+    assert fixed.size == 77, fixed.size
+
+
+def case_cache_is_not_dropped_for_an_unrelated_name(p):
+    auth = p.load(
+        "auth",
+        """
+        import functools, os, secrets
+        @functools.cache
+        def secret_key(): return os.environ.get("NO_SUCH_KEY") or secrets.token_hex()
+    """,
+    )
+    m = p.load("m", "class Repo:\n    def get(self): return 1\n")
+    key = auth.secret_key()
+    p.edit(m, "return 1", "return 2")
+    assert auth.secret_key() == key
+
+
+def case_run_once_function_is_not_run_twice(p):
+    m = p.load("m", "import functools\nhandlers = []\n@functools.cache\ndef setup(): handlers.append(1)\n")
+    q = p.load("q", "class Queue:\n    def append(self, x): return 1\n")
+    m.setup()
+    p.edit(q, "return 1", "return 2")
+    m.setup()
+    assert m.handlers == [1]
+
+
+def case_cached_property_that_reads_another_one_follows(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        K = 1
+        class Room:
+            @cached_property
+            def area(self): return K
+            @cached_property
+            def cost(self): return self.area * 10
+    """,
+    )
+    room = m.Room()
+    room.cost
+    report = p.edit(m, "K = 1", "K = 2")
+    assert (room.area, room.cost) == (2, 20) and not report.warnings, (room.area, room.cost)
+
+
+def case_dropped_cached_property_keeps_sets_valid(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        K = 1
+        class S:
+            def __init__(self, n): self.n = n
+            @cached_property
+            def key(self): return self.n * K
+            def __hash__(self): return hash(self.key)
+    """,
+    )
+    items = [m.S(i) for i in range(30)]
+    group = set(items)
+    p.edit(m, "K = 1", "K = 2")
+    assert all(it in group for it in items)
+
+
+def case_cache_with_no_arguments_follows_a_method_of_a_global(p):
+    m = p.load(
+        "m",
+        """
+        import functools
+        class Store:
+            def count(self): return 1
+        store = Store()
+        @functools.cache
+        def total(): return store.count()
+        """,
+    )
+    assert m.total() == 1
+    p.edit(m, "return 1", "return 2")
+    assert m.total() == 2

@@ -4,7 +4,7 @@ import asyncio
 import sys
 import threading
 
-from project import warned
+from project import raises, warned
 
 
 def case_helper_renamed_in_mid_pass(p):
@@ -143,3 +143,172 @@ def case_reload_lets_a_constructor_finish(p):
     p.reload()
     thread.join()
     assert type(made[0]) is m.P and made[0].x == 1
+
+
+def case_early_move_is_not_caused_by_an_unrelated_name(p):
+    m = p.load(
+        "m",
+        """
+        class Repo:
+            def get(self): pass
+        def work(between):
+            busy, out = {}, []
+            for i in range(3):
+                between(i)
+                out.append(busy.get("x"))
+            return len(out)
+    """,
+    )
+    edit = (
+        "get(self)",
+        "get(self, key)",
+        "        between(i)",
+        "        busy[i] = True\n        between(i)",
+        '("x"))',
+        '("x"))\n        del busy[i]',
+    )
+    assert m.work(lambda i: i == 1 and p.edit(m, *edit)) == 3
+
+
+def case_early_move_is_not_caused_by_a_renamed_positional_parameter(p):
+    m = p.load(
+        "m",
+        """
+        def note(x): pass
+        def work(between):
+            paid = []
+            for i in range(3):
+                paid.append(i)
+                between(i)
+                note(i)
+            return paid
+    """,
+    )
+    edit = ("note(x)", "note(item)", "paid.append(i)\n        between(i)", "between(i)\n        paid.append(i)")
+    assert m.work(lambda i: i == 1 and p.edit(m, *edit)) == [0, 1, 2]
+
+
+def case_early_move_past_a_new_statement_is_named(p):
+    m = p.load(
+        "m",
+        """
+        import threading
+        lock = threading.Lock()
+        def step(i): return i
+        def work(between):
+            for i in range(3):
+                between(i)
+                step(i)
+            return "done"
+    """,
+    )
+    reports = []
+    edit = (
+        "step",
+        "advance",
+        "        between(i)",
+        "        lock.acquire()\n        between(i)",
+        "        advance(i)",
+        "        advance(i)\n        lock.release()",
+    )
+    with raises(RuntimeError):
+        m.work(lambda i: i == 1 and reports.append(p.edit(m, *edit)))
+    assert warned(reports[0], "middle of a pass", "`step`")
+
+
+def case_rename_then_second_save_while_the_loop_waits(p):
+    m = p.load(
+        "m",
+        """
+        X = 1
+        def step(i): return i
+        def work(between):
+            out = []
+            for i in range(3):
+                between(i)
+                out.append(step(i))
+            return out
+    """,
+    )
+    assert m.work(lambda i: i == 1 and (p.edit(m, "step", "advance"), p.edit(m, "X = 1", "X = 2"))) == [0, 1, 2]
+
+
+def case_rename_saved_one_file_at_a_time(p):
+    lib = p.load("lib", "def step(i): return i\n")
+    m = p.load(
+        "m",
+        """
+        import lib
+        def work(between):
+            out = []
+            for i in range(3):
+                between(i)
+                out.append(lib.step(i))
+            return out
+    """,
+    )
+    assert m.work(lambda i: i == 1 and (p.edit(lib, "step", "advance"), p.edit(m, "step", "advance"))) == [0, 1, 2]
+
+
+def case_new_parameter_of_a_callable_that_the_loop_holds(p):
+    m = p.load(
+        "m",
+        """
+        class Model:
+            def __call__(self, x): return x
+        def work(between):
+            model, out = Model(), []
+            for i in range(3):
+                between(i)
+                out.append(model(i))
+            return out
+    """,
+    )
+    assert m.work(lambda i: i == 1 and p.edit(m, "self, x", "self, x, mask", "model(i)", "model(i, 0)")) == [0, 1, 2]
+
+
+def case_no_false_hazard_warning_for_an_unrelated_name(p):
+    m = p.load(
+        "m",
+        """
+        class Repo:
+            def append(self): pass
+        def work(between):
+            out = []
+            for i in range(3):
+                between(i)
+                out.append(1)
+    """,
+    )
+    reports = []
+    edit = ("def append(self): pass", "pass", "        between(i)", "        k = 1\n        between(i)", "d(1)", "d(k)")
+    m.work(lambda i: i == 0 and reports.append(p.edit(m, *edit)))
+    assert not reports[0].warnings, reports[0].warnings
+
+
+def case_caller_saved_before_the_name_goes(p):
+    lib = p.load("lib", "def old(): return 'old'\ndef new(): return 'new'\n")
+    m = p.load(
+        "m", "import lib\ndef work(between):\n    for i in range(2):\n        between(i)\n        yield lib.old()\n"
+    )
+    edits = m.work(lambda i: i or (p.edit(m, "lib.old", "lib.new"), p.edit(lib, "def old(): return 'old'\n", "")))
+    assert list(edits) == ["new", "new"]
+
+
+def case_new_field_of_a_class_that_the_loop_makes(p):
+    m = p.load(
+        "m",
+        """
+        from dataclasses import dataclass
+        @dataclass
+        class Point:
+            x: int
+        class Spot(Point): pass
+        def work(between):
+            for i in range(2):
+                between(i)
+                yield Spot(x=i)
+        """,
+    )
+    spots = m.work(lambda i: i or p.edit(m, "x: int", "x: int\n    y: int", "x=i", "x=i, y=5"))
+    assert [(it.x, it.y) for it in spots] == [(0, 5), (1, 5)]

@@ -20,7 +20,7 @@ fn enum_members<'py>(class: &Class<'py>) -> Option<Bound<'py, PyDict>> {
 }
 
 /// Whether a name is one that the interpreter or a library keeps its own notes under.
-fn is_machinery(name: &str) -> bool {
+pub fn is_machinery(name: &str) -> bool {
     name.starts_with("__") && name.ends_with("__") || name.starts_with("_abc_") || name.starts_with("_sa_")
 }
 
@@ -72,7 +72,8 @@ impl<'py> Pass<'_, 'py> {
             let Ok(name) = key.extract::<String>() else { continue };
             let (fresh, entry) = (classes::class_dict(new).get_item(&key)?, snapshot.and_then(|it| it.0.get(&name)));
             let binders = binders.get(&name).map_or(&[][..], Vec::as_slice);
-            let is_kept = !self.update.is_full && !binders.iter().any(|&it| plan.has_to_run(it));
+            let gets_value = |&it: &Id| plan.has_to_run(it) && !self.runs_for_annotation(it, Some(old));
+            let is_kept = !self.update.is_full && !binders.iter().any(gets_value);
             let is_assigned = entry.is_some_and(|entry| entry.address != addr(&value));
             let definer = binders
                 .iter()

@@ -6,6 +6,7 @@ use pyo3::types::{PyDict, PyType};
 use super::Pass;
 use super::classes::Plan;
 use super::products::Product;
+use super::tallies::Tallies;
 use crate::cpython::young::Moment;
 use crate::cpython::{Obj, functions, refcount};
 use crate::reload::bindings::Binding;
@@ -88,7 +89,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         self.unregister_at_exit(former, old_result.as_ref())?;
         let may_register = statement.is_class() || !statement.decorators().is_empty();
         let old_class = old.layers.last().and_then(|it| it.cast::<PyType>().ok());
-        let tallies = if self.update.is_full { Vec::new() } else { self.tallies(id, former, old_class)? };
+        let tallies = if self.update.is_full { Tallies::default() } else { self.tallies(id, former, old_class)? };
         let mut attempt = self.attempt(&code, name, &old);
         let mut olds = old.layers.clone();
         if let Err(cause) = &attempt.outcome
@@ -123,7 +124,7 @@ impl<'a, 'py> Pass<'a, 'py> {
         };
         (self.facts[id].state, self.facts[id].bindings) = (State::Ran, bindings);
         self.ran.insert(id);
-        self.settle_tallies(id, &tallies, &registration)?;
+        self.settle_tallies(id, &tallies, &registration, new.layers.last())?;
         self.displaced.remove(name);
         self.tx.changes.name(name);
 
@@ -203,6 +204,8 @@ impl<'a, 'py> Pass<'a, 'py> {
             self.tx.pair_layers(&old.layers, &new.layers, true);
             if let Some((old, new)) = old_class.zip(new.layers.last().and_then(|it| it.cast::<PyType>().ok())) {
                 self.carry(id, old, new, None, None)?;
+                let snapshot = self.removed_binding(name).and_then(|it| it.snapshot);
+                self.carry_state(old, new, snapshot.as_deref())?;
             }
         }
         if let Some(class) = new

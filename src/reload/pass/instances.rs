@@ -169,8 +169,13 @@ impl<'py> Pass<'_, 'py> {
         {
             added.extend(set_by_initializer(base).into_iter().map(|name| (name, Source::Unknown)));
         }
-        if !self.new[id].is_class() {
+        if !self.new[id].is_class() || self.update.matches[id] == Match::New {
             let had = set_by_initializer(old);
+            for attribute in
+                constructed(self.new, id).iter().filter(|it| it.literal.is_some() && !had.contains(&it.name))
+            {
+                added.push((attribute.name.clone(), Source::of(attribute, &self.update.module)?));
+            }
             let gained = set_by_initializer(new).into_iter().filter(|name| !had.contains(name));
             added.extend(gained.map(|name| (name, Source::Unknown)));
         }

@@ -206,9 +206,12 @@ impl<'a, 'py> Pass<'a, 'py> {
             if let Some((value, hook)) =
                 new.as_ref().and_then(|it| Some((it, classes::lookup(&it.get_type(), "__set_name__")?)))
             {
+                let pristine = snapshot.as_deref().map(|it| it.as_left_in(class)).unwrap_or_default();
                 let call =
                     hook.call_method1("__get__", (value, value.get_type())).and_then(|it| it.call1((class, &name)));
                 call.map_err(|cause| self.failure(binders.last().copied().unwrap_or(plan.id), cause))?;
+                // What the hook has done to the class is no state of the program's.
+                snapshot.iter_mut().for_each(|it| Arc::make_mut(it).renew(class, &pristine));
             }
             if let Some(entries) = snapshot.as_mut().map(|it| &mut Arc::make_mut(it).0) {
                 entries.set(&name, new.map(|value| Entry::of(&value, Some(&prefix))));

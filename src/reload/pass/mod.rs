@@ -2,6 +2,7 @@
 
 mod blocks;
 mod carry;
+mod claims;
 mod classes;
 mod definitions;
 mod imports;
@@ -10,9 +11,11 @@ mod members;
 mod names;
 mod products;
 mod reasons;
+mod relocated;
 mod removal;
 mod retry;
 mod tallies;
+mod tally;
 mod variables;
 
 use pyo3::prelude::*;
@@ -68,6 +71,7 @@ struct Pass<'a, 'py> {
     made: Vec<Obj<'py>>,
     /// The lists that are filled anew by all their statements, since an adapter lets those run again.
     rebuilt: Vec<&'a str>,
+    claims: Vec<claims::Claim<'py>>,
 }
 
 /// The globals that the program's own code in these functions, or in the methods of these classes, names.
@@ -123,11 +127,13 @@ pub fn run<'py>(tx: &mut Transaction<'py>, update: &Update<'py>) -> Result<Vec<F
         repeats_calls: false,
         made: Vec::new(),
         rebuilt: Vec::new(),
+        claims: Vec::new(),
     };
     pass.rebuilt = pass.lists_to_rebuild()?;
     pass.remove_statements()?;
     pass.suite(&new.top, if update.is_edited { Mode::Entered } else { Mode::AsBefore })?;
     pass.settle_names()?;
+    pass.claims.iter().try_for_each(claims::Claim::honour)?;
     if pass.has_hook {
         pass.call_hook()?;
     }

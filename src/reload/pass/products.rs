@@ -6,6 +6,7 @@ use pyo3::types::PyType;
 use super::Pass;
 use crate::cpython::census::{self, Query};
 use crate::cpython::{AddrSet, Obj, addr, functions};
+use crate::reload::bindings::Binding;
 use crate::reload::finder;
 use crate::reload::loaded::lock;
 use crate::reload::pairs::{self, is_own};
@@ -71,11 +72,15 @@ impl<'py> Pass<'_, 'py> {
         Product { layers, is_linked: false }
     }
 
+    pub(super) fn removed_binding(&self, name: &str) -> Option<Binding> {
+        lock(&self.update.module.record.removed).iter().find(|it| it.name == name).cloned()
+    }
+
     /// What a definition of this name and kind made before an earlier edit removed it.
     pub(super) fn removed_product(&self, id: Id) -> Product<'py> {
         let name = self.name_of(id);
-        let binding = lock(&self.update.module.record.removed).iter().find(|it| it.name == name).cloned();
-        let value = binding.filter(|_| self.earlier(name).is_none()).and_then(|it| it.value(self.py, None));
+        let value =
+            self.removed_binding(name).filter(|_| self.earlier(name).is_none()).and_then(|it| it.value(self.py, None));
         let layers = value.and_then(|it| pairs::way_to_own(&it, name, self.globals)).filter(|layers| {
             layers.last().is_some_and(|it| is_python_class(it) == self.new[id].is_class()) && layers[0].is_callable()
         });

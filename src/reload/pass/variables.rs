@@ -6,7 +6,7 @@ use pyo3::types::{PyDict, PyType};
 use super::{Pass, reasons};
 use crate::cpython::instances::Attributes;
 use crate::cpython::young::Moment;
-use crate::cpython::{Obj, addr, classes, functions, referents};
+use crate::cpython::{Obj, addr, classes, referents};
 use crate::reload::bindings::{self, same_value};
 use crate::reload::changes::Mark;
 use crate::reload::facts::State;
@@ -14,7 +14,6 @@ use crate::reload::report::Error;
 use crate::reload::source::diff::Match;
 use crate::reload::source::{Id, Kind};
 use crate::reload::{api, finder, journal, loaded};
-use crate::remap::class_caches::loaded_module;
 
 /// A container longer than this is not copied, so a failed reload leaves what was added to it.
 const LONGEST_COPY: usize = 100_000;
@@ -54,12 +53,10 @@ impl<'a, 'py> Pass<'a, 'py> {
             if let Some((old, new)) = former.and_then(|former| self.recorded(former, name)).zip(self.get(name)) {
                 self.pair_values(id, name, &old, &new, &moment)?;
             }
-            if let Some(moved) = self.displaced.get(name.as_str()).copied().filter(|_| is_import) {
-                self.pair_moved(id, name, moved)?;
-            }
+            let has_moved = is_import && self.pair_moved(id, name)?;
             let is_unedited = !matched.is_edited() && !self.update.is_full || self.is_same_import(id, name);
             self.note_bound(id, name, former, is_unedited)?;
-            if is_import && self.is_imported_as_before(name) {
+            if has_moved || is_import && self.is_imported_as_before(name) {
                 self.tx.changes.unvalue(self.globals, name);
             }
             if (keeps_value || self.is_same_import(id, name)) && self.owns(id, name) {
@@ -113,40 +110,6 @@ impl<'a, 'py> Pass<'a, 'py> {
             );
         }
         error
-    }
-
-    /// A definition that has given way to an import of one that this reload made has moved to another module.
-    fn pair_moved(&mut self, id: Id, name: &str, former: Id) -> Result<(), Error> {
-        let Some((old, new)) = self.recorded(former, name).zip(self.get(name)) else { return Ok(()) };
-        let is_new = || self.tx.start.made_since().is_some_and(|made| made.iter().any(|it| it.is(&new)));
-        let own_name = |it: &Obj<'py>| match it.cast::<PyType>() {
-            Ok(class) => class.qualname().ok().map(|it| it.to_string()),
-            Err(_) => Some(functions::qualified_name_of(&functions::code_of(&finder::unwrapped(it).last()?)?)),
-        };
-        let home = |it: &Obj<'py>| match it.cast::<PyType>() {
-            Ok(class) => loaded_module(self.py, &class.module().ok()?.to_string())?
-                .cast_into::<PyModule>()
-                .ok()
-                .map(|it| it.dict()),
-            Err(_) => functions::globals_of(&finder::unwrapped(it).last()?),
-        };
-        let is_same = [&old, &new].into_iter().all(|it| own_name(it).as_deref() == Some(name))
-            && old.is_instance_of::<PyType>() == new.is_instance_of::<PyType>()
-            && home(&new).is_some_and(|it| loaded::record_of(&it).is_some());
-        if !is_same || !is_new() || !self.tx.pair(&old, &new) {
-            return Ok(());
-        }
-        self.displaced.remove(name);
-        if let (Ok(old), Ok(new)) = (old.cast::<PyType>(), new.cast::<PyType>()) {
-            for (key, member) in classes::class_dict(old).iter().filter(|(_, it)| functions::is_function(it)) {
-                if let Some(next) = classes::class_dict(new).get_item(key)?.filter(functions::is_function) {
-                    self.tx.pair(&member, &next);
-                }
-            }
-            self.pair_enum_members(old, new)?;
-            self.note_instances(id, old, new, Vec::new())?;
-        }
-        Ok(())
     }
 
     /// A class that a factory such as `namedtuple` makes is a definition, and so is a remappable instance.

@@ -139,7 +139,7 @@ impl Forecaster<'_, '_> {
     }
 }
 
-/// `hazard` is a name that the rest of the call's pass can no longer use as it does.
+/// `hazard` is what the rest of the call's pass can no longer use as it does.
 pub fn forecast(route: &Route, call: &Activation, is_paused: bool, is_module: bool, hazard: Option<&str>) -> Forecast {
     let old = &route.old;
     let index = old.flow.bytecode.index_at(call.offset).unwrap_or(0);
@@ -158,9 +158,17 @@ pub fn forecast(route: &Route, call: &Activation, is_paused: bool, is_module: bo
             (Err(_), _) => (Err(refusal), None),
         },
         None => match hazard.map(|name| (name, forecaster.paused(node, true))) {
-            Some((_, Ok((permit, _)))) => (Ok(permit), None),
+            Some((name, Ok((permit, _)))) => {
+                let caveat = node.filter(|&it| route.has_other_statements_before(it)).map(|_| {
+                    format!(
+                        "moves in the middle of a pass, since its old code uses {name} as that was before, \
+                         and the start of that pass has run without the edit"
+                    )
+                });
+                (Ok(permit), caveat)
+            }
             Some((name, Err(_))) => {
-                let risk = format!("may fail in its old code, which uses `{name}` as that was before");
+                let risk = format!("may fail in its old code, which uses {name} as that was before");
                 (forecaster.in_loop(node).0.map_err(|refusal| format!("{refusal}, and it {risk}")), Some(risk))
             }
             None => forecaster.in_loop(node),

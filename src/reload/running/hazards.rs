@@ -1,19 +1,29 @@
 //! What a reload does to the old code that a call has yet to run: names that it can no longer use as it did,
 //! and values that a `for` has already taken.
 
+use std::sync::Mutex;
+
 use pyo3::prelude::*;
-use rustc_hash::FxHashSet;
+use pyo3::types::PyType;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::points::Chart;
-use crate::cpython::bytecode::{self, Bytecode};
+use crate::cpython::bytecode::{self, Bytecode, Instruction};
+use crate::cpython::calls::CallSite;
 use crate::cpython::moving::Activation;
-use crate::cpython::{frames, functions};
-use crate::reload::loaded;
+use crate::cpython::{Obj, classes, frames, functions};
+use crate::reload::finder;
+use crate::reload::loaded::{self, lock};
 use crate::reload::report::Place;
 use crate::reload::source::diff::Match;
 use crate::reload::source::{Kind, Parameter};
 use crate::reload::transaction::Transaction;
 use crate::reload::update::Update;
+
+/// The names that a reload has ever taken from a module or class.
+static REMOVED: Mutex<FxHashSet<String>> = Mutex::new(FxHashSet::with_hasher(FxBuildHasher));
+/// The names of the functions whose parameters a reload has ever changed in a way that may not suit their callers.
+static RESIGNED: Mutex<FxHashSet<String>> = Mutex::new(FxHashSet::with_hasher(FxBuildHasher));
 
 /// Whether every call that suited `old` suits `new`.
 fn accepts_same_calls(old: &[Parameter], new: &[Parameter]) -> bool {
@@ -45,14 +55,68 @@ pub fn resigned(updates: &[Update]) -> FxHashSet<String> {
 }
 
 impl<'py> Transaction<'py> {
-    /// A name that the rest of a call's present pass uses, and that is gone or takes other arguments.
-    pub(super) fn hazard(&self, chart: &Chart, call: &Activation<'py>) -> Option<String> {
+    /// Adds what this reload has taken away to what earlier ones did, since a rename may be saved file by file.
+    pub(super) fn note_losses(&self) {
+        let removed = self.changes.removed_names(&self.pairs);
+        lock(&REMOVED).extend(removed);
+        lock(&RESIGNED).extend(self.plans.resigned.iter().cloned());
+    }
+
+    /// Whether the callee takes a call, if it can be found without running any code.
+    fn takes(&self, globals: &Obj<'py>, site: &CallSite) -> Option<bool> {
+        let root = site.is_global.then(|| globals.get_item(&site.path[0]).ok())?;
+        let at = |end: usize| self.changes.resolve(root.clone(), &site.path[1..end]).map(|it| self.pairs.current(&it));
+        let callee = at(site.path.len())?;
+        let owner = (site.path.len() > 1).then(|| at(site.path.len() - 1)).flatten();
+        let is_method = owner.is_some_and(|it| !it.is_instance_of::<PyModule>() && !it.is_instance_of::<PyType>());
+        let (function, is_bound) = match (callee.cast::<PyType>(), finder::kind_of(&callee).as_str()) {
+            (Ok(class), _) => {
+                // A subclass has its old bases until the heap is walked.
+                let lineage = classes::mro(class).into_iter().filter_map(|it| self.pairs.current(&it).cast_into().ok());
+                let dicts: Vec<_> = lineage.map(|it| classes::class_dict(&it)).collect();
+                let own = |name| {
+                    dicts.iter().find_map(|it| it.get_item(name).ok()?).and_then(|it| finder::unwrapped(&it).last())
+                };
+                (own("__init__").filter(functions::is_function).or_else(|| own("__new__"))?, true)
+            }
+            (_, "object") => (classes::lookup(&callee.get_type(), "__call__")?, true),
+            (_, "method" | "classmethod") => (callee, true),
+            (_, kind) => (callee, is_method && kind != "staticmethod"),
+        };
+        site.suits(&finder::unwrapped(&function).last().filter(functions::is_function)?, is_bound).ok()
+    }
+
+    /// What the rest of a call's present pass uses in a way that is going to fail, where `new` no longer does.
+    pub(super) fn hazard(&self, chart: &Chart, call: &Activation<'py>, new: &Obj<'py>) -> Option<String> {
         let (flow, index) = (&chart.flow, chart.flow.bytecode.index_at(call.offset)?);
         let reached = flow.reach(vec![index], |it| !flow.is_back_edge(it));
-        let ahead = flow.bytecode.instructions.iter().enumerate().filter(|&(it, _)| reached[it] && it != index);
-        let is_broken =
-            |name: &String| self.plans.resigned.contains(name) || self.changes.is_removed(name, &self.pairs);
-        ahead.filter_map(|(_, it)| bytecode::name_loaded(&call.code, it)).find(is_broken)
+        let is_ahead = |it: usize| reached[it] && it != index;
+        let next = Bytecode::of(new).ok()?;
+        let still: FxHashSet<_> = next.instructions.iter().filter_map(|it| bytecode::name_loaded(new, it)).collect();
+        let is_lost = |load: &Instruction, name: &String| {
+            !still.contains(name)
+                && lock(&REMOVED).contains(name)
+                && (load.loads_attribute() || !call.globals.contains(name).unwrap_or(true))
+        };
+        let mut ahead = flow.bytecode.instructions.iter().enumerate().filter(|(it, _)| is_ahead(*it));
+        let lost = ahead.find_map(|(_, it)| bytecode::name_loaded(&call.code, it).filter(|name| is_lost(it, name)));
+
+        let still = next.call_sites(new);
+        let is_resigned = |site: &CallSite| {
+            let names = lock(&RESIGNED);
+            site.path.last().map_or(!names.is_empty(), |name| names.contains(name))
+        };
+        let is_refused = |(index, site): &(usize, CallSite)| {
+            is_ahead(*index)
+                && still.iter().all(|(_, it)| it != site)
+                && (!site.path.is_empty() || still.iter().any(|(_, it)| it.has_same_callee(site)))
+                && self.takes(&call.globals, site).map_or_else(|| is_resigned(site), |takes| !takes)
+        };
+        let refused = || flow.bytecode.call_sites(&call.code).into_iter().find(is_refused);
+        match lost {
+            Some(name) => Some(format!("`{name}`")),
+            None => refused().map(|(_, site)| site.path.last().map_or("a function".into(), |name| format!("`{name}`"))),
+        }
     }
 
     /// A `for` that is under way keeps the iterable that it computed, whatever becomes of the constants in it.

@@ -59,6 +59,13 @@ impl Move {
         }
     }
 
+    /// Turns on the events in which its calls move.
+    fn listen(&self, py: Python) -> PyResult<()> {
+        moving::on_events(wrap_pyfunction!(jumped, py)?.as_any(), wrap_pyfunction!(line_started, py)?.as_any());
+        let is_urgent = lock(&self.permits).values().any(|it| it.is_urgent);
+        moving::watch(self.old.bind(py), true, is_urgent)
+    }
+
     fn has_calls(&self, py: Python) -> bool {
         let is_ours = |generator: Obj| moving::code_in(&generator).is_some_and(|code| code.is(&self.old));
         frames::running_calls(py).iter().any(|call| call.code.is(&self.old))
@@ -105,10 +112,7 @@ fn install(py: Python, moves: Vec<Move>) -> PyResult<()> {
     let is_live = |it: &Arc<Move>| moves.iter().all(|new| !new.old.is(&it.old)) && it.has_calls(py);
     let (mut kept, over): (Vec<_>, Vec<_>) = all().into_iter().partition(is_live);
     over.iter().try_for_each(|it| moving::watch(it.old.bind(py), false, false))?;
-    for it in moves.iter().filter(|it| !lock(&it.permits).is_empty()) {
-        moving::on_events(wrap_pyfunction!(jumped, py)?.as_any(), wrap_pyfunction!(line_started, py)?.as_any());
-        moving::watch(it.old.bind(py), true, lock(&it.permits).values().any(|it| it.is_urgent))?;
-    }
+    moves.iter().filter(|it| !lock(&it.permits).is_empty()).try_for_each(|it| it.listen(py))?;
     kept.extend(moves.into_iter().map(Arc::new));
     let _former = std::mem::replace(&mut *lock(&MOVES), kept);
 

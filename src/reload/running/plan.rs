@@ -6,7 +6,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyWeakrefReference;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::forecast::{Forecast, forecast};
+use super::forecast::{Forecast, Permit, forecast};
 use super::points::{Chart, Refusal, Route};
 use super::{Move, modules};
 use crate::cpython::functions::{self, Lines};
@@ -38,6 +38,8 @@ pub struct Plans<'py> {
     /// The names of the functions whose former calls no longer suit them.
     pub resigned: FxHashSet<String>,
     moves: Vec<Move>,
+    /// Calls whose earlier moves cannot wait any longer.
+    hastened: Vec<(Arc<Move>, usize, Permit)>,
     /// Generators and coroutines that have not started, each with the code that it is to start in.
     unstarted: Vec<(Obj<'py>, Obj<'py>)>,
 }
@@ -61,12 +63,14 @@ fn chart_of(code: &Obj, outline: &Outline) -> PyResult<Option<Chart>> {
 
 impl<'py> Transaction<'py> {
     pub fn plan_moves(&mut self, updates: &[Update<'py>]) -> Result<(), Error> {
+        self.note_losses();
         for stale in self.stale_code()? {
             let globals = stale.calls[0].globals.clone();
             let Some(update) = updates
                 .iter()
                 .find(|it| it.module.globals.is(&globals) && self.report.modules.contains(&it.module.name))
             else {
+                self.hasten(&stale);
                 continue;
             };
             if functions::name_of(&stale.old) != "<module>" {
@@ -114,6 +118,19 @@ impl<'py> Transaction<'py> {
             found.push(Stale { old: call.code.clone(), new, chart, is_real, calls: vec![call], generators });
         }
         Ok(found)
+    }
+
+    /// An edit to another module may break the old code of calls that an earlier reload has left waiting.
+    fn hasten(&mut self, stale: &Stale<'py>) {
+        let Some(earlier) = super::move_of(&stale.old) else { return };
+        let is_possible = self.options.update_frames && moving::obstacle(&stale.old, &stale.new).is_none();
+        let Some(route) = earlier.route.as_ref().filter(|_| is_possible) else { return };
+        let is_module = functions::name_of(&stale.old) == "<module>";
+        for call in &stale.calls {
+            let Some(hazard) = self.hazard(&route.old, call, &stale.new) else { continue };
+            let permit = forecast(route, call, self.is_paused(call), is_module, Some(&hazard)).permit;
+            self.plans.hastened.extend(permit.ok().filter(|it| it.is_urgent).map(|it| (earlier.clone(), call.id, it)));
+        }
     }
 
     fn is_paused(&self, call: &Activation) -> bool {
@@ -200,7 +217,7 @@ impl<'py> Transaction<'py> {
                 let unknown =
                     || Forecast { permit: Err("it has no statements to go on from".into()), caveat: None, line: None };
                 let outcome = route.as_ref().map_or_else(unknown, |route| {
-                    forecast(route, call, is_paused, is_module, self.hazard(&route.old, call).as_deref())
+                    forecast(route, call, is_paused, is_module, self.hazard(&route.old, call, &stale.new).as_deref())
                 });
                 obstacle.clone().map_or(outcome.clone(), |refusal| Forecast {
                     permit: Err(refusal),
@@ -254,7 +271,11 @@ impl<'py> Transaction<'py> {
     pub fn start_moves(&mut self) {
         let started =
             self.plans.unstarted.iter().try_for_each(|(generator, code)| moving::start_anew(generator, code).map(drop));
-        if let Err(error) = started.and(super::install(self.py, std::mem::take(&mut self.plans.moves))) {
+        let hastened = self.plans.hastened.drain(..).try_for_each(|(earlier, call, permit)| {
+            loaded::lock(&earlier.permits).insert(call, permit);
+            earlier.listen(self.py)
+        });
+        if let Err(error) = started.and(hastened).and(super::install(self.py, std::mem::take(&mut self.plans.moves))) {
             self.report.warn(
                 None,
                 format!("running calls stay on their old code: {error}"),

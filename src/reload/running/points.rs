@@ -336,6 +336,19 @@ impl Route {
         Ok(())
     }
 
+    /// Whether statements have come or gone between the start of the present pass and the old statement `node`.
+    pub fn has_other_statements_before(&self, node: usize) -> bool {
+        let (old, new) = (&self.old.body, &self.new.body);
+        let Some(innermost) = old.loops_around(node).next() else { return false };
+        let behind = |body: &Body, from: usize, to: usize| {
+            let within = body.outwards(from).take_while(|&it| it != to);
+            let earlier = within.flat_map(|it| &body.siblings(it).0[..body.siblings(it).1]);
+            earlier.filter(|&&it| body[it].shape != Shape::Nothing).count()
+        };
+        let next = old.outwards(node).find_map(|it| Some((it, self.matches[it]?))).zip(self.matches[innermost]);
+        next.is_some_and(|((node, next), around)| behind(old, node, innermost) != behind(new, next, around))
+    }
+
     /// The new line of the first edit that a frame in the old statement `node` has left behind for good.
     pub fn passed_edit(&self, node: usize, only_headers: bool) -> Option<u32> {
         let (old, new) = (&self.old.body, &self.new.body);
