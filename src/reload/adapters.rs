@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyTuple, PyType};
 use rustc_hash::FxHashSet;
 
 pub use self::edits::Edit;
@@ -126,14 +126,21 @@ impl<'py> Transaction<'py> {
     }
 
     /// A class's statement has run again, or the module with this namespace has been visited. The statements
-    /// that are still to come follow the attributes that adapters compute from it.
+    /// that are still to come follow the attributes and classes that adapters compute from it.
     pub fn derive(&mut self, source: &Obj<'py>, place: Place) -> Result<(), Error> {
         let source = self.pairs.current(source);
-        for adapter in &self.adapters.all {
-            let changed = call(adapter, "derive", (&source,))
-                .and_then(|it| it.map_or(Ok(None), |it| it.extract::<Option<Vec<(Obj, String)>>>()))
+        for adapter in self.adapters.all.clone() {
+            let changed = call(&adapter, "derive", (&source,))
+                .and_then(|it| it.map_or(Ok(None), |it| it.extract::<Option<Vec<(Obj, Obj)>>>()))
                 .map_err(|cause| refusal(self.py, Some(place.clone()), cause))?;
-            changed.iter().flatten().for_each(|(owner, name)| self.changes.value(owner, name));
+            for (object, part) in changed.iter().flatten() {
+                if !(object.is_instance_of::<PyType>() && part.is_instance_of::<PyType>()) {
+                    let name = part.extract().map_err(|cause| refusal(self.py, Some(place.clone()), cause))?;
+                    self.changes.value(object, name);
+                } else if self.pair(object, part) {
+                    self.new_objects.push(part.clone());
+                }
+            }
         }
         Ok(())
     }

@@ -259,6 +259,21 @@ def case_middleware_and_its_hooks(p):
     assert "`Stamp.__init__`" in live.warns("shop/stamp.py", "= inner", "= inner or None")["message"]
 
 
+def case_middleware_that_is_a_function(p):
+    stamp = """
+    from django.http import HttpResponse
+    def stamp(inner):
+        tag = b"first "
+        def middleware(request): return HttpResponse(tag + inner(request).content)
+        return middleware
+    """
+    live = serve(p, stamp=stamp)
+    live.apply("site1/settings.py", "GREETING", 'MIDDLEWARE += ["shop.stamp.stamp"]\nGREETING')
+    live.apply("shop/stamp.py", "(tag +", "(tag + tag +")
+    live.replies("/shop/a", "first first one")
+    assert live.warns("shop/stamp.py", "first", "second")["needs_restart"]
+
+
 def case_query_set_method_reaches_its_manager(p):
     models = """
     class Things(models.QuerySet):

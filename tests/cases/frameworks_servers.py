@@ -93,6 +93,7 @@ def case_gunicorn_settings_need_a_restart(p):
     p.write("conf", "timeout = 60\n")
     live = serve(p, FLASK, *GUNICORN, "--config", "conf.py")
     assert live.warns("conf.py", "60", "70")["needs_restart"]
+    assert live.warns("conf.py", "timeout = 70", "# none")["needs_restart"]
 
 
 def case_hypercorn_does_not_restart(p):

@@ -48,9 +48,10 @@ class Reload:
         self.undo = (step, self.undo)
 
     def set(self, owner: object, name: str, value: object) -> None:
-        former = getattr(owner, name)
+        former, address = getattr(owner, name), id(owner)
         setattr(owner, name, value)
-        self.on_failure(lambda: setattr(owner, name, former))
+        # Rolling back turns a new class into its old version here too, and that was never touched.
+        self.on_failure(lambda: setattr(owner, name, former) if id(owner) == address else None)
 
     def save(self, table: dict[Any, Any]) -> None:
         """Put `table` back as it is now if the reload fails."""
@@ -90,7 +91,7 @@ class Adapter:
     def instances(self, cls: type, instances: Sequence[Any]) -> None:
         pass
 
-    def derive(self, reload: Reload, source: Any) -> list[tuple[object, str]]:
+    def derive(self, reload: Reload, source: Any) -> Sequence[tuple[object, object]]:
         return []
 
     def finish(self, reload: Reload, report: Any) -> None:
@@ -149,7 +150,7 @@ class BuiltIn:
     def instances(self, cls: type, instances: Sequence[Any]) -> None:
         self.ask("instances", cls, instances)
 
-    def derive(self, source: Any) -> list[tuple[object, str]]:
+    def derive(self, source: Any) -> list[tuple[object, object]]:
         return [it for answer in self.ask("derive", self.reload, source) for it in answer]
 
     def finish(self, report: Any) -> None:

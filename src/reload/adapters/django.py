@@ -4,7 +4,7 @@ import ast
 import functools
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -135,12 +135,12 @@ class Settings(Adapter):
     def begin(self, reload: Reload) -> None:
         self.before = self.applied = self.values()
 
-    def derive(self, reload: Reload, source: Any) -> list[tuple[object, str]]:
+    def derive(self, reload: Reload, source: Any) -> Sequence[tuple[object, object]]:
         """Statements such as `paginate_by = settings.PAGE_SIZE` are about to read the settings."""
         module = self.module()
         return self.apply(reload) if module and source is vars(module) else []
 
-    def apply(self, reload: Reload) -> list[tuple[object, str]]:
+    def apply(self, reload: Reload) -> Sequence[tuple[object, object]]:
         from django.conf import global_settings, settings
         from django.core.signals import setting_changed
 

@@ -31,7 +31,7 @@ class Middleware(Adapter):
 
     def constructors(self) -> Iterator[tuple[object, Any]]:
         for path, it in listed() if self.handlers else ():
-            yield path, inspect.getattr_static(it, "__init__")
+            yield path, it if inspect.isfunction(it) else inspect.getattr_static(it, "__init__")
 
     def finish(self, reload: Reload, report: Any) -> None:
         for handler, (is_async, former) in list(self.handlers.items()):

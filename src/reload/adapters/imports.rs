@@ -17,10 +17,10 @@ macro_rules! sources {
     ($($name:literal)*) => { [$(($name, include_str!(concat!($name, ".py")))),*] };
 }
 
-const SOURCES: [(&str, &str); 23] = sources! {
+const SOURCES: [(&str, &str); 24] = sources! {
     "base" "sites" "readings" "factories" "ledger" "rebuild" "routes" "tables" "listeners" "start_up"
-    "flask" "flask_config" "wtforms" "starlette" "fastapi" "pydantic" "pydantic_holders" "sqlalchemy"
-    "django" "django_admin" "django_middleware" "django_signals" "rest_framework"
+    "flask" "flask_config" "wtforms" "starlette" "fastapi" "pydantic" "pydantic_generics" "pydantic_holders"
+    "sqlalchemy" "django" "django_admin" "django_middleware" "django_signals" "rest_framework"
 };
 
 /// The module whose import starts each adapter.

@@ -2,13 +2,15 @@
 
 import ast
 import enum
+import inspect
 import sys
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import hot
 
-from . import pydantic_holders, sites
+from . import pydantic_generics, pydantic_holders, sites
 from .base import MISSING, Adapter, Refusal, Reload, activate, built_in, descendants, is_declaration, loaded, place_of
 
 COMPILED = ("__pydantic_core_schema__", "__pydantic_validator__", "__pydantic_serializer__")
@@ -23,7 +25,7 @@ own_modules: list[str] = []
 
 
 def mentions(schema: Any, seen: set[int], skips_finished: bool = False) -> Iterator[Any]:
-    """The classes in a core schema, with those of its defaults."""
+    """The classes and functions in a core schema, with the classes of its defaults."""
     if skips_finished and isinstance(schema, dict) and getattr(schema.get("cls"), "__pydantic_complete__", False):
         yield schema["cls"]
     elif isinstance(schema, dict | list | tuple):
@@ -32,7 +34,7 @@ def mentions(schema: Any, seen: set[int], skips_finished: bool = False) -> Itera
             for part in schema.values() if isinstance(schema, dict) else schema:
                 yield from mentions(part, seen, skips_finished)
     elif not isinstance(schema, str):
-        yield schema if isinstance(schema, type) else type(schema)
+        yield schema if isinstance(schema, type) or inspect.isfunction(schema) else type(schema)
 
 
 def is_of_fastapi(module: str) -> bool:
@@ -81,9 +83,10 @@ class Models(Adapter):
         self.base = base
         self.former_fields: dict[tuple[str, str], Any] = {}
         self.found: tuple[Any, ...] = ()
+        self.redefined: weakref.ref[Any] | None = None
 
     def begin(self, reload: Reload) -> None:
-        self.former_fields = {}
+        self.former_fields, self.redefined = {}, None
         reload.on_failure(lambda: setattr(self, "found", ()))
 
     def instances(self, cls: type, instances: Sequence[Any]) -> None:
@@ -93,14 +96,20 @@ class Models(Adapter):
     def redefines(self, cls: Any) -> None:
         if issubclass(cls, self.base):
             self.former_fields.setdefault((cls.__module__, cls.__qualname__), cls.model_fields)
+        self.redefined = weakref.ref(cls)
 
     def repeats(self, namespace: dict[str, Any], statement: ast.stmt) -> bool:
         return is_declaration(namespace, statement, DECLARATIONS)
 
-    def derive(self, reload: Reload, cls: Any) -> list[tuple[object, str]]:
-        """Statements such as `FastAPI(title=settings.name)` are about to read the instances that have names."""
-        if not (isinstance(cls, type) and issubclass(cls, self.base)):
+    def derive(self, reload: Reload, cls: Any) -> list[tuple[object, object]]:
+        if not isinstance(cls, type):
             return []
+        old, self.redefined = self.redefined and self.redefined(), None
+        made = pydantic_generics.parametrise_again(old, cls, reload) if old and old is not cls else []
+        return [*made, *(self.fill_named(cls, reload) if issubclass(cls, self.base) else ())]
+
+    def fill_named(self, cls: Any, reload: Reload) -> list[tuple[object, str]]:
+        """Statements such as `FastAPI(title=settings.name)` are about to read the instances that have names."""
         changed, name = [], (cls.__module__, cls.__qualname__)
         # An instance may still have the old class.
         found = {id(it): (it, it, "") for it in named_objects() if self.base in type(it).__mro__}
@@ -116,13 +125,13 @@ class Models(Adapter):
 
     def finish(self, reload: Reload, report: Any) -> None:
         found, self.found = self.found, ()
-        changed = {id(it): it for it in report.new_objects if isinstance(it, type)}
+        changed = {id(it): it for it in report.new_objects if isinstance(it, type) or inspect.isfunction(it)}
         if not changed:
             return
 
         def uses_any(schema: Any, itself: object = None) -> bool:
             used = [changed[key] for key in changed.keys() & map(id, mentions(schema, set()))]
-            for cls in used:
+            for cls in (it for it in used if isinstance(it, type)):
                 vouch(cls, report)
             return any(cls is not itself for cls in used)
 
