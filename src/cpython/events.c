@@ -82,6 +82,14 @@ int dp_quieten(int direction)
     return thread->tracing;
 }
 
+int dp_exchange_tracing(int depth)
+{
+    PyThreadState *thread = _PyThreadState_GET();
+    int former = thread->tracing;
+    thread->tracing = depth;
+    return former;
+}
+
 int dp_current_event(void)
 {
     return _PyThreadState_GET()->what_event;

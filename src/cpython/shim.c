@@ -151,6 +151,16 @@ int dp_hold_signals(void)
     return *are_held = 1;
 }
 
+void dp_hold_signals_afresh(void)
+{
+    if (_Py_IsMainThread() && dp_host()->signals.are_held) {
+        int waited = dp_host()->signals.any_waits;
+        dp_host()->signals.any_waits = 0;
+        _PyErr_CheckSignalsTstate(_PyThreadState_GET());
+        dp_host()->signals.any_waits |= waited;
+    }
+}
+
 void dp_release_signals(void)
 {
     PyInterpreterState *interp = _PyInterpreterState_Main();

@@ -31,6 +31,7 @@ PyObject **dp_main_context(void);
 PyObject *dp_swap_context(PyObject *context);
 /* Puts off signal handlers. Returns 0 if they are already put off, or this is not the main thread. */
 int dp_hold_signals(void);
+void dp_hold_signals_afresh(void);
 /* Undoes that. The handlers that are due run in the next Python code. */
 void dp_release_signals(void);
 _PyInterpreterFrame *dp_top_frame(PyThreadState *thread);
@@ -81,6 +82,7 @@ void dp_mute_line(PyCodeObject *code, int tool, int offset);
 /* Turns this thread's events off and lends it some recursion depth (1), or undoes that (-1).
    Returns how many times over they are now off. */
 int dp_quieten(int direction);
+int dp_exchange_tracing(int depth);
 /* The sys.monitoring event that this thread is handling, or -1. */
 int dp_current_event(void);
 /* What threading.get_ident() returns on this thread. */

@@ -551,6 +551,7 @@ unsafe extern "C" {
     pub fn dp_main_context() -> *mut *mut PyObject;
     pub fn dp_swap_context(context: *mut PyObject) -> *mut PyObject;
     pub fn dp_hold_signals() -> ::std::os::raw::c_int;
+    pub fn dp_hold_signals_afresh();
     pub fn dp_release_signals();
     pub fn dp_top_frame(thread: *mut PyThreadState) -> *mut _PyInterpreterFrame;
     pub fn dp_scan_c_stack(
@@ -587,6 +588,7 @@ unsafe extern "C" {
     );
     pub fn dp_mute_line(code: *mut PyCodeObject, tool: ::std::os::raw::c_int, offset: ::std::os::raw::c_int);
     pub fn dp_quieten(direction: ::std::os::raw::c_int) -> ::std::os::raw::c_int;
+    pub fn dp_exchange_tracing(depth: ::std::os::raw::c_int) -> ::std::os::raw::c_int;
     pub fn dp_current_event() -> ::std::os::raw::c_int;
     pub fn dp_thread_ident(thread: *mut PyThreadState) -> ::std::os::raw::c_ulong;
     pub fn dp_impersonate(model: *mut PyThreadState);

@@ -108,6 +108,23 @@ impl<'py> SignalHold<'py> {
     }
 }
 
+/// Lets the signals that have come so far wait, however many they are.
+pub fn hold_signals_afresh(_: Python) {
+    // SAFETY: the GIL is held, and a first signal that is held runs no handler.
+    unsafe { sys::dp_hold_signals_afresh() }
+}
+
+/// Runs the handlers of the signals that have come. They raise events, even inside an event's callback.
+pub fn handle_signals(py: Python) -> PyResult<()> {
+    // SAFETY: the GIL is held. `sys.call_tracing` lifts the count in the same way, and it is put back here.
+    unsafe {
+        let depth = sys::dp_exchange_tracing(0);
+        let handled = py.check_signals();
+        sys::dp_exchange_tracing(depth);
+        handled
+    }
+}
+
 impl Drop for SignalHold<'_> {
     fn drop(&mut self) {
         if self.0.is_some() {

@@ -51,8 +51,10 @@ pub fn shielded<R>(py: Python, work: impl FnOnce() -> PyResult<R>) -> Option<R> 
 }
 
 fn handle(frame: &Frame, work: impl FnOnce(&Decision) -> Handled) -> PyResult<()> {
-    // A signal that came meanwhile would not interrupt a blocking call on this line.
-    let raised = respond(frame, work).or_else(|| frame.py().check_signals().err());
+    // A signal that came meanwhile would not interrupt a blocking call on this line. What its handler raised could
+    // not be raised from a frame that has moved, so there it is left to the interpreter.
+    let handle_signals = || (!relocation::has_happened()).then(|| threads::handle_signals(frame.py()).err())?;
+    let raised = respond(frame, work).or_else(handle_signals);
     relocation::end_event(frame.py(), raised)
 }
 

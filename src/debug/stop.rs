@@ -101,7 +101,9 @@ fn wait(frame: &Frame, announce: impl FnOnce()) -> Woken {
     // An evaluation may fork.
     let mut woken = Woken::Sent;
     while !is_in_forked_child() {
-        match py.detach(|| lock(&inbox).recv()) {
+        let command = py.detach(|| lock(&inbox).recv());
+        threads::hold_signals_afresh(py);
+        match command {
             Ok(Command::Run(job)) => drop(workers::contain(|| job(py))),
             Ok(Command::Wake(how)) => {
                 woken = how;

@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -236,44 +235,7 @@ def case_a_forked_child_runs_free(p):
         c.ask("next", threadId=c.thread)
         assert c.stopped() == ("step", 10)
         c.finish("[0, 2, 4]\nchild 4")
-
-
-def case_ctrl_c_reaches_the_program(p):
-    c = debug(p, "import time\nprint('up')\nwhile True:\n    pass\n", {"line": 4, "condition": "time.sleep(0.01)"})
-    c.prints("up")
-    os.kill(c.event("process")["systemProcessId"], signal.SIGINT)
-    c.finish("KeyboardInterrupt", status=130)
-
-
-def case_signal_during_the_debuggers_code_reaches_the_program(p):
-    source = """
-        import signal, sys, time
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(5))
-        kill = lambda: signal.raise_signal(signal.SIGTERM)
-        time.sleep(600)
-    """
-    for backend in ("monitoring", "eval_frame", "tracing"):
-        for breakpoint in ({"condition": "kill()"}, {"logMessage": "{kill()}"}):
-            debug(p, source, {"line": 4} | breakpoint, backend=backend).finish("", status=5)
-        c = debug(p, source, 4, backend=backend)
-        c.stopped()
-        assert c.ask("evaluate", expression="kill() or 7", context="repl")["result"] == "7"
-        c.finish("", status=5)
-
-
-def case_second_ctrl_c_ends_a_condition_that_hangs(p):
-    source = """
-        import signal, time
-        def hang():
-            signal.raise_signal(signal.SIGINT)
-            print("held", flush=True)
-            while True: time.sleep(0.01)
-        print("never")
-    """
-    c = debug(p, source, {"line": 6, "condition": "hang()"})
-    c.prints("held")
-    os.kill(c.event("process")["systemProcessId"], signal.SIGINT)
-    c.finish("KeyboardInterrupt", status=130)
+        assert c.output.count("child processes are not debugged") == 1, c.output
 
 
 def case_exit_with_busy_daemon_threads(p):

@@ -4,6 +4,7 @@
 //! GIL for each request, and hands any that runs the program's code to a thread that is stopped.
 
 mod breakpoints;
+mod children;
 mod control;
 mod editor;
 mod events;

@@ -161,6 +161,7 @@ impl Sessions {
             restarters::replace(py)?;
         }
         if editor.is_debugging {
+            super::children::point_out(py)?;
             let (mut settings, listener) = (debugging.settings()?, editor.clone());
             settings.strict_watches |= self.strict_watches;
             debug::attach(py, settings, Arc::new(move |py, event| listener.report(py, event)))?;
