@@ -9,6 +9,7 @@ mod overlap;
 pub mod restart;
 mod saves;
 mod settings;
+mod stall;
 mod terminal;
 mod watch;
 

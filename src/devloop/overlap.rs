@@ -38,13 +38,18 @@ impl Names {
     }
 }
 
-/// Whether a function, class or global of the old text is not in the new one, as after half of a rename.
-pub fn loses_a_name(old: &[u8], new: &[u8]) -> bool {
+/// The functions, classes and globals of the old text that are not in the new one, as after half of a rename.
+pub fn lost_names(old: &[u8], new: &[u8]) -> Vec<String> {
     fn public(text: &str) -> BTreeSet<&str> {
         code_lines(text).filter(|it| indentation(it) == 0 || is_definition(it)).filter_map(defined_by).collect()
     }
     let [old, new] = [old, new].map(String::from_utf8_lossy);
-    !public(&old).is_subset(&public(&new))
+    public(&old).difference(&public(&new)).map(|it| it.to_string()).collect()
+}
+
+pub fn mentions_any(text: &[u8], names: &[String]) -> bool {
+    let text = String::from_utf8_lossy(text);
+    names.iter().any(|name| text.contains(name) && words(&text).any(|it| it == name))
 }
 
 fn code_lines(text: &str) -> impl Iterator<Item = &str> {
@@ -106,8 +111,9 @@ mod tests {
 
     #[test]
     fn a_rename_loses_a_name_and_a_new_body_does_not() {
-        assert!(loses_a_name(b"class A:\n def f(self): 1", b"class A:\n def g(self): 1"));
-        assert!(loses_a_name(b"N = 1", b"M = 1"));
-        assert!(!loses_a_name(b"def f():\n a = 1", b"def f(x):\n b = 2\nN = 1"));
+        assert_eq!(lost_names(b"class A:\n def f(self): 1", b"class A:\n def g(self): 1"), ["f"]);
+        assert_eq!(lost_names(b"N = 1", b"M = 1"), ["N"]);
+        assert!(lost_names(b"def f():\n a = 1", b"def f(x):\n b = 2\nN = 1").is_empty());
+        assert!(mentions_any(b"lib.f()", &["f".into()]) && !mentions_any(b"lib.fn()", &["f".into()]));
     }
 }

@@ -45,7 +45,7 @@ def gunicorn(config: Any, tell: Callable[[], None]) -> None:
         return False
 
     def warn_of_settings(report: Any) -> None:
-        if "__config__" in report.modules and report.counts["statements_run"]:
+        if "__config__" in report.modules and (report.counts["statements_run"] or report.removed):
             report.warn("gunicorn read its settings when it started", "restart the program", needs_restart=True)
 
     config.Reload.validator = staticmethod(refuse)

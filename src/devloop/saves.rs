@@ -15,6 +15,7 @@ use pyo3::types::PyTuple;
 use super::batch::{Batch, Batches, Settled};
 use super::overlap::{self, Names};
 use super::restart::Message;
+use super::stall::Watchdog;
 use super::terminal::Terminal;
 use super::watch::{Stamp, Watcher};
 use super::{Session, bytecode};
@@ -45,21 +46,36 @@ struct Saves {
     /// When the newest file of the batch was saved, which is the same for every process.
     last_save: Option<SystemTime>,
     claims: Vec<UnixDatagram>,
+    /// For each file that has been saved, the number of the last batch that it was part of.
+    batches: BTreeMap<PathBuf, u64>,
+    count: u64,
+    /// It starts with the first reload.
+    watchdog: Option<Watchdog>,
 }
 
 pub fn apply_for_ever(session: &'static Session, watcher: Arc<Watcher>) {
     let mut batches = Batches::new(watcher.clone());
-    let (waiting, last_save, claims) = Default::default();
-    let mut saves = Saves { session, terminal: session.terminal(), watcher, waiting, last_save, claims };
+    let mut saves = Saves {
+        session,
+        terminal: session.terminal(),
+        watcher,
+        waiting: Vec::new(),
+        last_save: None,
+        claims: Vec::new(),
+        batches: BTreeMap::new(),
+        count: 0,
+        watchdog: None,
+    };
     let mut knows_of_polling = false;
     let matters = |file: &Path| !session.ignored.has(file);
     let mut early = Batch::new();
     loop {
         match batches.next(matters) {
             Settled::Batch(mut batch) => {
-                let is_first = early.is_empty();
+                // Only a further file renews the wait, so it ends.
+                let has_another = batch.keys().any(|file| !early.contains_key(file));
                 early.append(&mut batch);
-                if is_first && is_half_a_rename(&early) && batches.has_more(PATIENCE_WITH_RENAMES, matters) {
+                if has_another && is_half_a_rename(&early) && batches.has_more(PATIENCE_WITH_RENAMES, matters) {
                     continue;
                 }
                 saves.apply_or_warn(std::mem::take(&mut early));
@@ -89,11 +105,16 @@ fn differs(file: &Path, text: &[u8]) -> bool {
     in_effect(file).iter().any(|it| *it.bytes != *text)
 }
 
+/// Whether the batch takes a name away that a file outside it mentions.
 fn is_half_a_rename(batch: &Batch) -> bool {
-    let [(file, Some(text))] = batch.iter().collect::<Vec<_>>()[..] else { return false };
+    let is_half = || {
+        let (saved, others): (Vec<_>, Vec<_>) = loaded::all().into_iter().partition(|it| batch.contains_key(&it.path));
+        let edits = saved.iter().filter_map(|it| Some((it.version(), batch[&it.path].as_ref()?)));
+        let lost: Vec<_> = edits.flat_map(|(version, text)| overlap::lost_names(&version.bytes, text)).collect();
+        !lost.is_empty() && others.iter().any(|it| overlap::mentions_any(&it.version().bytes, &lost))
+    };
     // The records are locked only with the GIL.
-    let loses_a_name = || in_effect(file).iter().any(|it| overlap::loses_a_name(&it.bytes, text));
-    Python::try_attach(|_| loaded::all().len() > 1 && loses_a_name()).unwrap_or(false)
+    Python::try_attach(|_| is_half()).unwrap_or(false)
 }
 
 impl Group {
@@ -146,8 +167,13 @@ impl Saves {
             let prefix = py.import("sys").and_then(|sys| sys.getattr("pycache_prefix")?.extract::<PathBuf>()).ok();
             let records = loaded::all();
             // What was saved with a file before stays with it.
-            let former = self.waiting.extract_if(.., |it| it.texts.keys().any(|file| batch.contains_key(file)));
-            let mut saved = Group { texts: former.flat_map(|it| it.texts).collect(), fault: None };
+            let earlier: Vec<_> = batch.keys().filter_map(|file| self.batches.get(file)).collect();
+            let is_companion = |file: &PathBuf| self.batches.get(file).is_some_and(|it| earlier.contains(&it));
+            let former = self.waiting.iter_mut().flat_map(|it| it.texts.extract_if(.., |file, _| is_companion(file)));
+            let mut saved = Group { texts: former.collect(), fault: None };
+            self.waiting.retain(|it| !it.texts.is_empty());
+            self.count += 1;
+            self.batches.extend(saved.texts.keys().chain(batch.keys()).map(|file| (file.clone(), self.count)));
             for (file, text) in batch {
                 bytecode::discard_stale(&file, prefix.as_deref());
                 saved.texts.remove(&file);
@@ -240,7 +266,9 @@ impl Saves {
                 .all(|it| it.version().bytes != *text && it.globals(py).is_none())
         };
         let ended: Vec<_> = texts.iter().filter(is_ended).map(|(file, _)| file.clone()).collect();
-        let report = with_signals(py, || reload::reload_texts(py, &texts, &options))?;
+        self.watchdog = self.watchdog.take().or_else(|| Watchdog::start(py, self.session));
+        let apply = || with_signals(py, || reload::reload_texts(py, &texts, &options));
+        let report = self.watchdog.as_ref().map_or_else(apply, |it| it.during(py, &texts, apply))?;
         self.succeeded(&files, &ended, &report);
         Ok(())
     }

@@ -4,6 +4,7 @@ import contextlib
 import os
 import py_compile
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -263,3 +264,37 @@ def case_bytecode_of_a_save_in_the_same_second_is_not_trusted(p):
     until(lambda: not compiled.exists(), 50)
     live.apply("words.py", "def", "import later\ndef", '"v0"', 'f"n{later.N}"')
     live.prints("n2")
+
+
+def case_save_goes_in_once_it_no_longer_shares_a_name_with_a_broken_file(p):
+    p.write("a", "def f():\n    result = 1\n")
+    p.write("b", "def g():\n    result = 1\ndef h(): return 1\n")
+    p.write("app", "import a, b, time\nwhile True:\n    print('h', b.h())\n    time.sleep(0.02)\n")
+    live = Watched(p, "app.py")
+    live.prints("h 1")
+    live.refuses("a.py", "= 1", "= (1")
+    live.refuses("b.py", "= 1", "= 2")
+    live.apply("b.py", "= 2", "= 1", "return 1", "return 2")
+    live.prints("h 2")
+
+
+def case_statement_that_never_ends_is_named_and_given_up(p):
+    live = ticker(p)
+    live.edit("words.py", "def", "import time\nwhile True:\n    time.sleep(0.01)\ndef", "v0", "v1")
+    live.reports("words.py:2 is still running")
+    assert "later save" in live.refuses("words.py", "while True:", "for _ in range(2):")["message"]
+    live.applied()
+    live.prints("v1")
+    live.booted_once()
+
+
+def case_new_statement_adds_an_asyncio_signal_handler(p):
+    p.write(
+        "app",
+        "import asyncio, signal\nloop = asyncio.new_event_loop()\nloop.call_soon(print, 'up')\nloop.run_forever()\n",
+    )
+    live = Watched(p, "app.py")
+    live.prints("up")
+    live.apply("app.py", "loop.call_soon", "loop.add_signal_handler(signal.SIGUSR1, print, 'got')\nloop.call_soon")
+    live.process.send_signal(signal.SIGUSR1)
+    live.prints("got")

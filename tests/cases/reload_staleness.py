@@ -280,7 +280,7 @@ def case_cached_property_that_reads_another_one_follows(p):
     """,
     )
     room = m.Room()
-    room.cost
+    assert room.cost == 10
     report = p.edit(m, "K = 1", "K = 2")
     assert (room.area, room.cost) == (2, 20) and not report.warnings, (room.area, room.cost)
 
