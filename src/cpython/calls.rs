@@ -19,16 +19,38 @@ pub struct CallSite {
     variable: Option<String>,
     positional: usize,
     keywords: Vec<String>,
+    /// For a call with `*` or `**`: how many instructions make its arguments, which is all that is known of them.
+    unpacking: Option<usize>,
+}
+
+/// A load of a global or of an attribute.
+#[derive(PartialEq)]
+pub struct Load {
+    pub name: String,
+    pub is_attribute: bool,
+    /// The global or attribute that an attribute is taken from.
+    owner: Option<String>,
 }
 
 impl Bytecode {
-    /// Each call with no `*` or `**`, and the index of its instruction. This is the bytecode of `code`.
+    /// Each load, and the index of its instruction. This is the bytecode of `code`.
+    pub fn loads(&self, code: &Obj) -> Vec<(usize, Load)> {
+        let load = |index: usize| {
+            let (name, is_attribute) =
+                (name_loaded(code, &self.instructions[index])?, self.instructions[index].loads_attribute());
+            let owner = is_attribute.then(|| name_loaded(code, self.instructions[..index].last()?)).flatten();
+            Some((index, Load { name, is_attribute, owner }))
+        };
+        (0..self.instructions.len()).filter_map(load).collect()
+    }
+
+    /// Each call, and the index of its instruction. This is the bytecode of `code`.
     pub fn call_sites(&self, code: &Obj) -> Vec<(usize, CallSite)> {
         let (heights, variables) = (self.heights(), Code(code.clone()).variables());
         let site = |index: usize| {
             let call = &self.instructions[index];
             let keywords: Vec<String> = match call.opcode {
-                sys::CALL => Vec::new(),
+                sys::CALL | sys::CALL_FUNCTION_EX => Vec::new(),
                 sys::CALL_KW => {
                     let names = self.instructions[..index].last().filter(|it| it.opcode == sys::LOAD_CONST)?;
                     functions::constants(code).get_item(names.argument as usize).ok()?.extract().ok()?
@@ -54,13 +76,18 @@ impl Bytecode {
             };
             let variable = slot.and_then(|it| variables.get_item(it as usize).ok()?.extract().ok());
             let positional = (call.argument as usize).checked_sub(keywords.len())?;
-            Some((index, CallSite { path, is_global, variable, positional, keywords }))
+            let unpacking = (call.opcode == sys::CALL_FUNCTION_EX).then_some(index - end);
+            Some((index, CallSite { path, is_global, variable, positional, keywords, unpacking }))
         };
         (0..self.instructions.len()).filter_map(site).collect()
     }
 }
 
 impl CallSite {
+    pub fn has_known_arguments(&self) -> bool {
+        self.unpacking.is_none()
+    }
+
     pub fn has_same_callee(&self, other: &Self) -> bool {
         self.path == other.path && self.variable == other.variable
     }
@@ -88,15 +115,23 @@ impl CallSite {
     }
 }
 
-/// The attributes that `code` assigns in a statement that calls `len`, or in those of the functions inside it.
-pub fn attributes_set_to_lengths(code: &Obj) -> Vec<String> {
+/// An attribute that is assigned in a statement that calls `len`.
+pub struct Numbering {
+    pub attribute: String,
+    /// The globals and attributes that the statement reads.
+    pub reads: Vec<String>,
+}
+
+/// Those in `code` and in the functions inside it.
+pub fn attributes_set_to_lengths(code: &Obj) -> Vec<Numbering> {
     let Ok(bytecode) = Bytecode::of(code) else { return Vec::new() };
-    let (mut found, mut has_length) = (Vec::new(), false);
+    let (mut found, mut reads) = (Vec::new(), Vec::<String>::new());
     for (instruction, height) in bytecode.instructions.iter().zip(bytecode.heights()) {
-        has_length = has_length && height != Some(0) || name_loaded(code, instruction).is_some_and(|it| it == "len");
-        if has_length && instruction.opcode == sys::STORE_ATTR {
+        reads.retain(|_| height != Some(0));
+        reads.extend(name_loaded(code, instruction));
+        if instruction.opcode == sys::STORE_ATTR && reads.iter().any(|it| it == "len") {
             let name = code.getattr("co_names").and_then(|it| it.get_item(instruction.argument)?.extract::<String>());
-            found.extend(name.ok());
+            found.extend(name.ok().map(|attribute| Numbering { attribute, reads: reads.clone() }));
         }
     }
     found.extend(functions::nested_codes(code).iter().flat_map(attributes_set_to_lengths));

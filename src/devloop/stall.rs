@@ -15,6 +15,8 @@ use crate::reload::{Error, Report};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const INTERVAL: Duration = Duration::from_millis(250);
+/// A statement that has outlasted this many is pointed out.
+const MOST_INTERRUPTIONS: u32 = 12;
 
 pyo3::create_exception!(hot, Abandoned, PyBaseException, "A later save has changed the statement that was running.");
 
@@ -59,19 +61,27 @@ impl Watchdog {
 
 impl Reload {
     fn follow(&self, session: &Session) {
-        let (mut pause, mut has_told) = (PATIENCE, false);
+        let (mut pause, mut has_told, mut interruptions) = (PATIENCE, false, 0);
         while self.end.recv_timeout(std::mem::replace(&mut pause, INTERVAL)) == Err(RecvTimeoutError::Timeout) {
             Python::try_attach(|py| {
                 let Some((file, line, statement)) = self.running_statement(py) else { return };
+                let terminal = session.terminal();
+                let place = format!("{}:{line}", terminal.path(file));
                 if !std::mem::replace(&mut has_told, true) {
-                    let terminal = session.terminal();
-                    let place = format!("{}:{line}", terminal.path(file));
                     let text = format!("{place} is still running, and later saves wait; edit it to give it up");
                     terminal.note("waiting", &text);
                 }
                 let saved = std::fs::read(file).ok().filter(|it| !it.is_empty());
-                if saved.is_some_and(|it| !String::from_utf8_lossy(&it).contains(&statement)) {
+                if saved.is_some_and(|it| statements(&String::from_utf8_lossy(&it)).all(|(_, it)| it != statement)) {
                     threads::interrupt(py, self.thread, Some(&py.get_type::<Abandoned>()));
+                    interruptions += 1;
+                    if interruptions == MOST_INTERRUPTIONS {
+                        let message = format!("{place} is waiting outside Python, and cannot be interrupted");
+                        terminal.warn(
+                            message,
+                            "later saves go in when that wait ends; restart the program if it never does",
+                        );
+                    }
                 }
             });
         }
@@ -83,16 +93,22 @@ impl Reload {
         let frame = thread.frame?.outwards().last().filter(|it| it.code().name() == "<module>")?;
         let name = std::path::absolute(frame.code().file_name().extract::<PathBuf>().ok()?).ok()?;
         let (file, text) = self.texts.iter().find(|(file, _)| *file == name)?;
-        let (line, statement) = statement_around(&String::from_utf8_lossy(text), frame.line()? as usize)?;
+        let running = frame.line()? as usize;
+        let (line, statement) =
+            statements(&String::from_utf8_lossy(text)).take_while(|(it, _)| *it <= running).last()?;
         (self.end.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty)).then_some((file.as_path(), line, statement))
     }
 }
 
-/// The number of the unindented line at or above `line`, and the text from there to the next such line.
-fn statement_around(text: &str, line: usize) -> Option<(usize, String)> {
-    let lines: Vec<_> = text.split_inclusive('\n').collect();
-    let starts = |it: &&str| it.starts_with(|first: char| !first.is_whitespace() && first != '#');
-    let first = lines.get(..line)?.iter().rposition(starts)?;
-    let length = 1 + lines[first + 1..].iter().take_while(|it| !starts(it)).count();
-    Some((first + 1, lines[first..first + length].concat().trim_end().into()))
+/// The number of each unindented line, and the text from there to the next such line.
+fn statements(text: &str) -> impl Iterator<Item = (usize, String)> {
+    let code = text.lines().zip(1..).filter(|(it, _)| !it.trim().is_empty() && !it.trim_start().starts_with('#'));
+    let mut found: Vec<(usize, String)> = Vec::new();
+    for (line, number) in code {
+        match found.last_mut().filter(|_| line.starts_with(char::is_whitespace)) {
+            Some((_, statement)) => statement.push_str(line),
+            None => found.push((number, line.into())),
+        }
+    }
+    found.into_iter()
 }

@@ -5,16 +5,16 @@ use std::sync::Mutex;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PySet, PyString, PyTuple, PyType, PyWeakrefReference};
 
-use super::changes::Reach;
+use super::changes::{Reach, names_in};
 use super::instances::Dependent;
 use super::loaded::{self, lock};
 use super::report::Place;
-use super::source::Id;
+use super::source::{Id, Usage};
 use super::transaction::Transaction;
 use super::update::Update;
 use super::{bindings, finder, readers, swap};
 use crate::cpython::functions::{self, Lines};
-use crate::cpython::{AddrSet, Class, Obj, addr, classes, instances, referents, weakrefs};
+use crate::cpython::{AddrSet, Class, Dict, Obj, addr, classes, instances, referents, weakrefs};
 use crate::remap::class_caches::loaded_module;
 
 /// Weak references to the `functools.lru_cache` wrappers.
@@ -95,6 +95,17 @@ fn has_parameters(code: &Obj) -> bool {
 }
 
 impl<'py> Transaction<'py> {
+    /// Whether the globals that `code` names lead to an object with a changed member that it names too.
+    fn reaches_edited_method(&self, code: &Obj<'py>, globals: &Dict<'py>) -> bool {
+        let names = names_in(code, true);
+        let roots: Vec<_> = names.iter().filter_map(|name| globals.get_item(name).ok()?).collect();
+        let has_change = |it: &Obj<'py>| {
+            let effect = |name| self.changes.effect(it.clone(), std::slice::from_ref(name), Usage::Call, 0);
+            classes::is_python_class(&it.get_type()) && names.iter().any(|name| effect(name).is_some())
+        };
+        finder::search(&roots, globals, |it| has_change(it) || finder::sample(it).iter().any(has_change)).is_some()
+    }
+
     fn imports_edited_module(&self, code: &Obj) -> bool {
         let names: Vec<String> = code.getattr("co_names").and_then(|it| it.extract()).unwrap_or_default();
         let is_named = |part: &str| names.iter().any(|name| name.split('.').any(|it| it == part));
@@ -131,7 +142,9 @@ impl<'py> Transaction<'py> {
             // run only once, so a name in common is not enough.
             let may_use = || {
                 let names = PySet::new(self.py, self.changes.names(0).filter(|it| !it.starts_with("__")));
-                (has_parameters(&code) || self.imports_edited_module(&code))
+                (has_parameters(&code)
+                    || self.imports_edited_module(&code)
+                    || self.reaches_edited_method(&code, &globals))
                     && names.is_ok_and(|names| readers::mentions_any(&function, &names).unwrap_or(false))
                     || referents(&cache)
                         .iter()
@@ -160,12 +173,19 @@ impl<'py> Transaction<'py> {
         };
         for class in classes::all_classes(self.py).into_iter().filter(is_own) {
             for (name, member) in classes::class_dict(&class).iter().filter(|(_, it)| it.get_type().is(&marker)) {
-                let Ok((name, function)) = name.extract().and_then(|name| Ok((name, member.getattr("func")?))) else {
+                let Ok((name, function)) =
+                    name.extract::<String>().and_then(|name| Ok((name, member.getattr("func")?)))
+                else {
                     continue;
                 };
-                let used = self.changes.used_by(&function, Some(&class), Reach::Everything, 0);
-                if let Some((used, place)) = used.zip(place_of(&function)) {
-                    self.dependents.push(Dependent { class: class.clone(), name, used, place });
+                // A subclass may override a method that it calls.
+                for class in classes::with_descendants([class.clone()]).into_iter().filter(|it| !self.pairs.has(it)) {
+                    let used = self.changes.used_by(&function, Some(&class), Reach::Everything, 0);
+                    let is_covered =
+                        self.dependents.iter().any(|it| it.name == name && classes::is_subclass(&class, &it.class));
+                    if let Some((used, place)) = used.zip(place_of(&function)).filter(|_| !is_covered) {
+                        self.dependents.push(Dependent { class, name: name.clone(), used, place });
+                    }
                 }
             }
         }

@@ -102,10 +102,11 @@ impl<'py> Group<'py> {
         })
     }
 
-    /// Whether this subclass of `base` has made another kind of attribute of `name`.
+    /// Whether this subclass of `base` has made a plain attribute of `name`.
     fn overrides(&self, base: &Class<'py>, name: &str) -> bool {
-        let kind = |class| classes::lookup(class, name).map(|it| it.get_type_ptr());
-        kind(base).is_some() && kind(&self.class) != kind(base)
+        let is_computed =
+            |class| classes::lookup(class, name).is_some_and(|it| classes::lookup(&it.get_type(), "__get__").is_some());
+        is_computed(base) && !is_computed(&self.class)
     }
 
     fn set(

@@ -13,6 +13,7 @@ use super::instances::{Dependent, Reshaping};
 use super::journal::Journal;
 use super::module::Module;
 use super::pairs::Pairs;
+use super::pass::Claim;
 use super::registries::{self, Registration};
 use super::report::{Error, Place, Report};
 use super::running::{Plans, Superseded};
@@ -38,6 +39,7 @@ pub struct Transaction<'py> {
     /// Copies of namespaces, which a remap must leave as they are.
     pub copies: Vec<Obj<'py>>,
     pub registrations: Vec<Registration<'py>>,
+    pub claims: Vec<Claim<'py>>,
     pub reshapings: Vec<Reshaping<'py>>,
     pub dependents: Vec<Dependent<'py>>,
     /// Classes whose instances may hash differently now.
@@ -71,6 +73,7 @@ pub fn run<'py>(
         pairs: Pairs::default(),
         copies: Vec::new(),
         registrations: Vec::new(),
+        claims: Vec::new(),
         reshapings: Vec::new(),
         dependents: Vec::new(),
         rehashed: Vec::new(),
@@ -159,6 +162,7 @@ impl<'py> Transaction<'py> {
 
         self.plans.resigned = super::running::resigned(&updates);
         let updates = self.run_passes(updates)?;
+        self.honour_claims()?;
         section.renew();
         self.clear_edited_caches();
         self.clear_dependent_caches();

@@ -12,6 +12,16 @@ use super::name_of;
 use crate::cpython::instances::{self, Attributes, Retyping};
 use crate::cpython::{AddrMap, AddrSet, Class, Obj, addr, classes, weakrefs};
 
+/// The old and the new names of a named tuple's fields.
+type Fields = (Vec<String>, Vec<String>);
+
+fn refusal(group: &[Obj], class: &Class) -> impl FnOnce(PyErr) -> PyErr {
+    move |why| {
+        let (count, name, why) = (group.len(), name_of(class), why.value(class.py()).to_string());
+        PyTypeError::new_err(format!("the {count} existing `{name}` objects cannot be converted: {why}"))
+    }
+}
+
 #[derive(Default)]
 pub struct Conversion<'py> {
     in_place: Vec<(Retyping<'py>, Vec<Obj<'py>>)>,
@@ -36,16 +46,27 @@ impl<'py> Conversion<'py> {
             let fits = changed_fields(old, new).is_none() && c_data_shape(old) == c_data_shape(new);
             match Retyping::between(old, new).filter(|_| fits) {
                 Some(retyping) => plan.in_place.push((retyping, group)),
-                None => plan.copy_all(&group, old, new).map_err(|why| {
-                    let (count, name, why) = (group.len(), name_of(old), why.value(old.py()).to_string());
-                    PyTypeError::new_err(format!("the {count} existing `{name}` objects cannot be converted: {why}"))
-                })?,
+                None => plan.copy_all(&group, old, new, changed_fields(old, new)).map_err(refusal(&group, old))?,
+            }
+        }
+        // A subclass of a named tuple stays the same class, and its instances have their items in the old order.
+        for class in hierarchy.rebased() {
+            let mut bases = hierarchy.pairs().filter(|(_, new)| classes::is_subclass(class, new));
+            let fields = bases.find_map(|(old, new)| changed_fields(old, new));
+            if let Some(group) = groups.remove(&addr(class)).filter(|_| fields.is_some()) {
+                plan.copy_all(&group, class, class, fields).map_err(refusal(&group, class))?;
             }
         }
         Ok(plan)
     }
 
-    fn copy_all(&mut self, group: &[Obj<'py>], old: &Class<'py>, new: &Class<'py>) -> PyResult<()> {
+    fn copy_all(
+        &mut self,
+        group: &[Obj<'py>],
+        old: &Class<'py>,
+        new: &Class<'py>,
+        fields: Option<Fields>,
+    ) -> PyResult<()> {
         let (from, to) = (Attributes::of(old), Attributes::of(new));
         for instance in group {
             if !classes::has_weak_list(new) && !weakrefs::references_to(instance).is_empty() {
@@ -53,7 +74,10 @@ impl<'py> Conversion<'py> {
                     "weak references point to them, and the new `__slots__` lacks `__weakref__`",
                 ));
             }
-            let copy = copy_builtin_part(instance, old, new)?;
+            let copy = match &fields {
+                Some((old_fields, new_fields)) => rearrange(instance, new, old_fields, new_fields)?,
+                None => copy_builtin_part(instance, old, new)?,
+            };
             self.made.insert(addr(&copy));
             self.copies.insert(addr(instance), (instance.clone(), copy.clone()));
             for (name, value) in from.all(instance) {
@@ -114,7 +138,7 @@ impl Drop for Conversion<'_> {
 }
 
 /// The old and new field names, if these are named tuples whose fields differ.
-fn changed_fields(old: &Class, new: &Class) -> Option<(Vec<String>, Vec<String>)> {
+fn changed_fields(old: &Class, new: &Class) -> Option<Fields> {
     let fields = |class: &Class| {
         let is_tuple = classes::is_subclass(class, &class.py().get_type::<PyTuple>());
         classes::lookup(class, "_fields")
@@ -154,9 +178,6 @@ fn rearrange<'py>(
 /// A new instance with the content that `instance` has as a list, dict, number or exception.
 fn copy_builtin_part<'py>(instance: &Obj<'py>, old: &Class<'py>, new: &Class<'py>) -> PyResult<Obj<'py>> {
     let py = instance.py();
-    if let Some((old_fields, new_fields)) = changed_fields(old, new) {
-        return rearrange(instance, new, &old_fields, &new_fields);
-    }
     let (from, to) = (classes::solid_base(old), classes::solid_base(new));
     let kind = |base: &Class<'py>| {
         let within = |family: Class<'py>| classes::is_subclass(base, &family).then_some(family);

@@ -280,12 +280,23 @@ def case_save_goes_in_once_it_no_longer_shares_a_name_with_a_broken_file(p):
 
 def case_statement_that_never_ends_is_named_and_given_up(p):
     live = ticker(p)
-    live.edit("words.py", "def", "import time\nwhile True:\n    time.sleep(0.01)\ndef", "v0", "v1")
-    live.reports("words.py:2 is still running")
-    assert "later save" in live.refuses("words.py", "while True:", "for _ in range(2):")["message"]
+    live.edit("words.py", "def", "import time\ndef main():\n    while True: time.sleep(0.01)\nmain()\ndef", "v0", "v1")
+    live.reports("words.py:4 is still running")
+    assert "later save" in live.refuses("words.py", "\nmain()", "")["message"]
     live.applied()
     live.prints("v1")
     live.booted_once()
+
+
+def case_statement_that_cannot_be_interrupted_is_named(p):
+    live = ticker(p)
+    os.mkfifo("pipe")
+    live.edit("words.py", "def", "open('pipe').close()\ndef")
+    live.reports("words.py:1 is still running")
+    live.edit("words.py", "open('pipe').close()\n", "", "v0", "v1")
+    live.reports("cannot be interrupted")
+    Path("pipe").write_bytes(b"")
+    live.prints("v1")
 
 
 def case_new_statement_adds_an_asyncio_signal_handler(p):

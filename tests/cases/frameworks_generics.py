@@ -86,3 +86,19 @@ def case_annotated_validator_gains_a_parameter(p):
     assert m.M(n=1).n == "n"
     with raises(ValueError):
         m.M(n="x")
+
+
+def case_generic_model_gains_a_type_parameter(p):
+    m = p.load("m", PAGE)
+    held = m.UserPage(items=[{}])
+    p.edit(m, "Page[T]", "Page[T, U]", "Page[User]", "Page[User, int]", "T] = []", "T] = []\n    total: int = 0")
+    assert m.UserPage().total == 0 and isinstance(held, m.Page)
+
+
+def case_argument_of_a_generic_model_moves_to_another_module(p):
+    m = p.load("m", PAGE)
+    user = 'class User(BaseModel):\n    name: str = "ann"\n'
+    p.write("people", "from pydantic import BaseModel\n" + user + "    age: int = 2\n")
+    report = p.edit(m, user, "from people import User\n")
+    assert not report.warnings, report.warnings
+    assert m.Page[m.User](items=[{}]).model_dump() == {"items": [{"name": "ann", "age": 2}]}

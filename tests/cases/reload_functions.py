@@ -409,3 +409,11 @@ def case_atexit_function_runs_once(p):
     p.refused()
     atexit._run_exitfuncs()
     assert m.log == [2]
+
+
+def case_holders_of_a_function_that_gains_overloads(p):
+    m = p.load("m", "from typing import overload\ndef f(a): return 1\n")
+    held = m.f
+    stubs = "@overload\ndef f(a: int): ...\n@overload\ndef f(a: str): ...\n"
+    p.edit(m, "def f(a): return 1", stubs + "def f(a: int | str): return 2")
+    assert held(1) == 2

@@ -126,6 +126,7 @@ def case_function_held_by_a_dict_call(p):
             s=staticmethod(f)
     """,
     )
+    p.cleanup.callback(m.atexit.unregister, m.f)
     report = p.edit(m, "def f(*a): return 1", "def f(*a): return 2")
     assert not report.warnings, report.warnings
 

@@ -280,3 +280,10 @@ def case_signature_edit_keeps_a_monkeypatch(p):
     assert m.f() == ("w", 1)
     p.edit(m, "def f(): return 1", "def f(x=0): return 2")
     assert m.f() == ("w", 2)
+
+
+def case_removed_override_uncovers_the_star_import(p):
+    p.write("base", "DEBUG = False\n")
+    m = p.load("m", "from base import *\nDEBUG = True\n")
+    p.edit(m, "DEBUG = True\n", "")
+    assert m.DEBUG is False

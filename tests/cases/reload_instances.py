@@ -185,3 +185,17 @@ def case_hash_follows_another_module_and_the_hook(p):
     assert all(key in keys for key in list(keys))
     p.edit(m, "    def __hash__", "    def __reload__(self): self.n += 13\n    def __hash__")
     assert all(key in keys for key in list(keys))
+
+
+def case_subclass_of_namedtuple_keeps_its_fields_by_name(p):
+    m = p.load("m", "from typing import NamedTuple\nclass A(NamedTuple):\n    x: int\n    y: int\nclass B(A): pass\n")
+    it = m.B(x=1, y=2)
+    p.edit(m, "x: int\n    y: int", "y: int\n    x: int")
+    assert it.x == 1
+
+
+def case_subclass_of_namedtuple_gains_a_field(p):
+    m = p.load("m", "from typing import NamedTuple\nclass A(NamedTuple):\n    x: int\nclass B(A): pass\n")
+    it = m.B(1)
+    p.edit(m, "x: int", "x: int\n    z: int = 4")
+    assert it.z == 4

@@ -1,5 +1,7 @@
 """Registries whose keys, numbers or order depend on more than one definition."""
 
+from project import warned
+
 KEYED = """
 R = {}
 def on(key):
@@ -193,3 +195,177 @@ def case_no_false_count_warning_for_a_new_list(p):
     m = p.load("m", "R = []\ndef on(f):\n    R.append(f)\n    return f\n@on\ndef a(): pass\n@on\ndef b(): pass\n")
     report = p.edit(m, "R = []", "R = []\nN = []", "R.append(f)", "R.append(f)\n    N.append(f.__name__)")
     assert m.N == ["a", "b"] and not report.warnings, report.warnings
+
+
+def case_registered_instance_takes_its_edited_argument(p):
+    m = p.load(
+        "m",
+        """
+        R = {}
+        SIZE = 1
+        def plugin(n):
+            def add(cls):
+                R[cls.__name__] = cls(n)
+                return cls
+            return add
+        @plugin(SIZE)
+        class A:
+            def __init__(self, n): self.n = n
+    """,
+    )
+    report = p.edit(m, "SIZE = 1", "SIZE = 2")
+    assert m.R["A"].n == 2 and not report.warnings
+
+
+def case_registered_instance_takes_its_edited_class_keyword(p):
+    m = p.load(
+        "m",
+        """
+        R = {}
+        class Base:
+            def __init_subclass__(cls, n): R[cls.__name__] = cls(n)
+            def __init__(self, n): self.n = n
+        class A(Base, n=1): pass
+    """,
+    )
+    report = p.edit(m, "n=1", "n=2")
+    assert m.R["A"].n == 2 and not report.warnings
+
+
+def case_registered_instance_stays_one_object(p):
+    m = p.load(
+        "m",
+        """
+        R, RUN = {}, {}
+        def plugin(cls):
+            cls.instance = R[cls.__name__] = it = cls()
+            RUN[cls.__name__] = it.run
+            return cls
+        @plugin
+        class A:
+            x = 1
+            def run(self): pass
+    """,
+    )
+    p.edit(m, "x = 1", "x = 2")
+    assert m.A.instance is m.R["A"] and m.RUN["A"].__self__ is m.R["A"]
+
+
+def case_keys_swapped_between_two_modules(p):
+    core = p.load("core", KEYED)
+    a = p.load("a", "from core import on\n@on('x')\ndef f(): return 'f'\n")
+    b = p.load("b", "from core import on\n@on('y')\ndef g(): return 'g'\n")
+    p.change(a, "'x'", "'y'")
+    p.edit(b, "'y'", "'x'")
+    assert {key: it() for key, it in core.R.items()} == {"y": "f", "x": "g"}
+
+
+def case_removed_handler_has_no_claim_to_its_key(p):
+    core = p.load("core", KEYED)
+    a = p.load("a", "from core import on\n")
+    b = p.load("b", "from core import on\n@on('y')\ndef g(): return 'old'\n")
+    p.change(a, "import on\n", "import on\n@on('y')\ndef g(): return 'new'\n")
+    p.edit(b, "@on('y')\ndef g(): return 'old'\n", "")
+    assert core.R["y"]() == "new"
+
+
+def case_override_of_a_newly_imported_default(p):
+    core = p.load("core", KEYED)
+    p.write("defaults", "from core import on\n@on('a')\ndef f(): return 'default'\n")
+    m = p.load("m", "from core import on\n")
+    p.edit(m, "import on\n", "import on\nimport defaults\n@on('a')\ndef g(): return 'mine'\n")
+    assert core.R["a"]() == "mine"
+
+
+def case_parallel_lists_stay_aligned_after_an_insertion(p):
+    m = p.load(
+        "m",
+        """
+        TASKS, WEIGHTS = [], []
+        def task(weight):
+            def add(f):
+                TASKS.append(f)
+                WEIGHTS.append(weight)
+                return f
+            return add
+        @task(1)
+        def a(): pass
+        @task(3)
+        def c(): pass
+    """,
+    )
+    p.edit(m, "@task(3)", "@task(2)\ndef b(): pass\n@task(3)")
+    assert {f.__name__: w for f, w in zip(m.TASKS, m.WEIGHTS, strict=True)} == {"a": 1, "b": 2, "c": 3}
+
+
+def case_list_of_equal_length_is_not_taken_for_parallel(p):
+    m = p.load(
+        "m",
+        """
+        COMMANDS, HELP = [], ["usage"]
+        def command(f):
+            COMMANDS.append(f)
+            if f.__doc__: HELP.append(f.__doc__)
+            return f
+        @command
+        def a(): pass
+        @command
+        def b(): "B"
+    """,
+    )
+    p.edit(m, "def a(): pass", 'def a(x=1): "A"')
+    assert "usage" in m.HELP
+
+
+def case_numbered_dict_keeps_its_keys(p):
+    m = p.load(
+        "m",
+        """
+        KINDS = {}
+        class Base:
+            def __init_subclass__(cls):
+                cls.id = len(KINDS)
+                KINDS[cls.id] = cls
+        class X(Base):
+            v = 1
+        class Y(Base): pass
+    """,
+    )
+    p.edit(m, "v = 1", "v = 3\n    __slots__ = ()")
+    assert m.KINDS == {0: m.X, 1: m.Y} and m.X.id == 0
+
+
+def case_edited_numbering_hook(p):
+    m = p.load(
+        "m",
+        """
+        KINDS = []
+        class Base:
+            def __init_subclass__(cls):
+                cls.id = len(KINDS)
+                KINDS.append(cls)
+        class X(Base): pass
+        class Y(Base): pass
+    """,
+    )
+    report = p.edit(m, "len(KINDS)", "len(KINDS) + 1")
+    assert warned(report, "`X`", "another `id`")
+
+
+def case_unrelated_len_does_not_turn_ordering_off(p):
+    m = p.load(
+        "m",
+        """
+        STEPS = []
+        def step(f):
+            f.arity = len(f.__code__.co_varnames)
+            STEPS.append(f)
+            return f
+        @step
+        def a(): pass
+        @step
+        def c(): pass
+    """,
+    )
+    p.edit(m, "@step\ndef c", "@step\ndef b(): pass\n@step\ndef c")
+    assert [f.__name__ for f in m.STEPS] == ["a", "b", "c"]

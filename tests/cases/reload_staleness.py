@@ -319,3 +319,75 @@ def case_cache_with_no_arguments_follows_a_method_of_a_global(p):
     assert m.total() == 1
     p.edit(m, "return 1", "return 2")
     assert m.total() == 2
+
+
+def case_cache_with_no_arguments_follows_a_dispatch_table(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cache
+        class Item:
+            def price(self): return 1
+        ITEMS = [Item()]
+        @cache
+        def total(): return sum(it.price() for it in ITEMS)
+    """,
+    )
+    m.total()
+    report = p.edit(m, "return 1", "return 2")
+    assert m.total() == 2 and not report.warnings
+
+
+def case_cache_with_no_arguments_follows_a_getter(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cache
+        class Settings:
+            def url(self): return "old"
+        @cache
+        def get_settings(): return Settings()
+        @cache
+        def address(): return get_settings().url()
+    """,
+    )
+    m.address()
+    p.edit(m, '"old"', '"new"')
+    assert m.address() == "new"
+
+
+def case_cached_property_follows_an_override_in_a_subclass(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        class Base:
+            @cached_property
+            def total(self): return self.compute()
+        class Sub(Base):
+            def compute(self): return 10
+    """,
+    )
+    it = m.Sub()
+    assert it.total
+    report = p.edit(m, "10", "20")
+    assert it.total == 20 and not report.warnings
+
+
+def case_cached_property_reached_through_super_is_dropped(p):
+    m = p.load(
+        "m",
+        """
+        from functools import cached_property
+        class Base:
+            @cached_property
+            def total(self): return 10
+        class Sub(Base):
+            @property
+            def total(self): return super().total + 1
+    """,
+    )
+    it = m.Sub()
+    assert it.total
+    report = p.edit(m, "10", "20")
+    assert it.total == 21 and not report.warnings

@@ -135,7 +135,14 @@ class Models(Adapter):
                 vouch(cls, report)
             return any(cls is not itself for cls in used)
 
-        self.rebuild([cls for cls in self.classes() if uses_any(vars(cls)[COMPILED[0]], cls)], reload)
+        self.rebuild(
+            [
+                cls
+                for cls in self.classes()
+                if uses_any(vars(cls)[COMPILED[0]], cls) and not pydantic_generics.is_orphan(cls)
+            ],
+            reload,
+        )
         for it in list(pydantic_holders.type_adapters.values()):
             if uses_any(pydantic_holders.schema_of(it)):
                 pydantic_holders.rebuild_type_adapter(it, reload)

@@ -24,6 +24,14 @@ def mentions(argument: Any, cls: type) -> bool:
     return argument is cls or any(mentions(it, cls) for it in typing.get_args(argument))
 
 
+def is_orphan(cls: type) -> bool:
+    """Whether it was made with more or fewer arguments than its origin takes now."""
+    metadata = vars(cls).get(METADATA, {})
+    return bool(metadata.get("origin")) and len(metadata["args"]) != len(
+        getattr(metadata["origin"], METADATA)["parameters"]
+    )
+
+
 def successor(made: Any, old: Any, new: Any) -> Any:
     """What `made` would be with `new` for `old`, or `None` if it has no part in it."""
     origin, arguments = vars(made)[METADATA]["origin"], vars(made)[METADATA]["args"]

@@ -7,6 +7,7 @@ use super::tally::{Tally, stands_for};
 use crate::cpython::Obj;
 use crate::reload::registries::Registration;
 use crate::reload::source::Id;
+use crate::reload::transaction::Transaction;
 use crate::reload::{finder, loaded};
 
 /// A later definition's claim to a key that an earlier one has just taken. It lapses if the later one runs again.
@@ -17,10 +18,16 @@ pub struct Claim<'py> {
     earlier: Obj<'py>,
 }
 
-impl Claim<'_> {
-    pub fn honour(&self) -> PyResult<()> {
-        let is_still_taken = self.table.get_item(&self.key).is_ok_and(|it| it.is(&self.earlier));
-        if is_still_taken { self.table.set_item(&self.key, &self.later) } else { Ok(()) }
+impl<'py> Transaction<'py> {
+    /// Gives the keys back, once every module has been visited.
+    pub fn honour_claims(&mut self) -> PyResult<()> {
+        for Claim { table, key, later, earlier } in std::mem::take(&mut self.claims) {
+            let is_removed = stands_for(&later, &|it| self.removed_objects.iter().any(|(gone, _)| gone.is(it)));
+            if !is_removed && table.get_item(&key).is_ok_and(|it| it.is(&earlier)) {
+                table.set_item(key, self.pairs.current(&later))?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -28,11 +35,14 @@ impl<'py> Pass<'_, 'py> {
     /// Whether a module that a fresh start loads after this one has defined a function or class.
     pub(super) fn is_from_later_module(&self, definition: &Obj<'py>) -> bool {
         let record = super::relocated::origin(definition).and_then(|(_, home)| loaded::record_of(&home));
-        record.is_some_and(|it| it.order() > self.update.module.record.order())
+        // One that this reload has imported is later only by the clock.
+        let is_just_imported =
+            || self.tx.start.made_since().is_some_and(|made| made.iter().any(|it| it.is(definition)));
+        record.is_some_and(|it| it.order() > self.update.module.record.order()) && !is_just_imported()
     }
 
     pub(super) fn drop_claims(&mut self, registration: &Registration<'py>) {
-        self.claims.retain(|claim| !stands_for(&claim.later, &|it| registration.was(it)));
+        self.tx.claims.retain(|claim| !stands_for(&claim.later, &|it| registration.was(it)));
     }
 
     /// Notes the keys that the definition which has just run took from an entry that `is_later`.
@@ -40,7 +50,7 @@ impl<'py> Pass<'_, 'py> {
         for (key, was, is) in tally.entries_then_and_now() {
             if !was.is(&is) && !finder::is_mutable_container(was) && is_later(self, was) {
                 let (table, key) = (tally.value.clone(), key.clone());
-                self.claims.push(Claim { table, key, later: was.clone(), earlier: is });
+                self.tx.claims.push(Claim { table, key, later: was.clone(), earlier: is });
             }
         }
     }

@@ -236,6 +236,25 @@ impl<'a, 'py> Pass<'a, 'py> {
         Ok(())
     }
 
+    /// No statement binds `name` any more, so a star import has the last word. Returns whether one gives it.
+    pub(super) fn uncover_star_import(&mut self, name: &str) -> Result<bool, Error> {
+        let given = self.new.module_level().filter_map(|id| match &self.new[id].kind {
+            Kind::ImportFrom { module, names } if names.is_empty() && self.update.old_state(id) == State::Ran => {
+                let source = self
+                    .source(module)
+                    .filter(|it| !it.is(self.globals) && exported(it).iter().any(|it| it == name))?;
+                Some((id, source.get_item(name).ok()??))
+            }
+            _ => None,
+        });
+        let Some((id, value)) = given.last() else { return Ok(false) };
+        journal::put(self.globals, name, Some(&value))?;
+        if self.pair_moved(id, name)? {
+            self.tx.changes.unvalue(self.globals, name);
+        }
+        Ok(true)
+    }
+
     /// The value that a star import before `point` gives `name`.
     pub(super) fn star_value(&self, name: &str, point: Id) -> Option<Obj<'py>> {
         let sources = self.new.module_level().take_while(|&id| id < point).filter_map(|id| match &self.new[id].kind {

@@ -22,6 +22,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyType;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub use self::claims::Claim;
 use super::changes::{Effect, Epoch, names_in};
 use super::codes::adopt;
 use super::facts::{CodeRef, Fact, State};
@@ -71,7 +72,6 @@ struct Pass<'a, 'py> {
     made: Vec<Obj<'py>>,
     /// The lists that are filled anew by all their statements, since an adapter lets those run again.
     rebuilt: Vec<&'a str>,
-    claims: Vec<claims::Claim<'py>>,
 }
 
 /// The globals that the program's own code in these functions, or in the methods of these classes, names.
@@ -127,13 +127,11 @@ pub fn run<'py>(tx: &mut Transaction<'py>, update: &Update<'py>) -> Result<Vec<F
         repeats_calls: false,
         made: Vec::new(),
         rebuilt: Vec::new(),
-        claims: Vec::new(),
     };
     pass.rebuilt = pass.lists_to_rebuild()?;
     pass.remove_statements()?;
     pass.suite(&new.top, if update.is_edited { Mode::Entered } else { Mode::AsBefore })?;
     pass.settle_names()?;
-    pass.claims.iter().try_for_each(claims::Claim::honour)?;
     if pass.has_hook {
         pass.call_hook()?;
     }

@@ -320,7 +320,10 @@ impl<'a, 'py> Pass<'a, 'py> {
         for name in names {
             let Some(&holder) = self.names.holders.get(name) else { continue };
             match self.last_binder(name, Id::MAX) {
-                None => self.remove_name(name)?,
+                None => match self.star_value(name, Id::MAX) {
+                    Some(value) => journal::put(self.globals, name, Some(&self.tx.pairs.current(&value)))?,
+                    None => self.remove_name(name)?,
+                },
                 // A running loop goes on from an edited value.
                 Some(last)
                     if self.facts[last].state == State::Running

@@ -25,7 +25,7 @@ impl<'a> Pass<'a, '_> {
                 self.names.holders.insert(name, None);
             }
             self.tx.changes.value(self.globals, name);
-            if self.binders(name).0.is_empty() {
+            if self.binders(name).0.is_empty() && !self.uncover_star_import(name)? {
                 self.remove_name(name)?;
             }
         }

@@ -8,7 +8,8 @@ use rustc_hash::FxHashSet;
 
 use super::tally::{Tally, stands_for};
 use super::{Pass, classes::makers};
-use crate::cpython::calls::attributes_set_to_lengths;
+use crate::cpython::calls::{Numbering, attributes_set_to_lengths};
+use crate::cpython::instances::Attributes;
 use crate::cpython::{AddrSet, Class, Obj, addr, classes, functions};
 use crate::reload::changes::Mark;
 use crate::reload::registries::Registration;
@@ -37,7 +38,9 @@ pub struct Tallies<'py> {
     /// Whether their code sorts, so that it has an order of its own.
     sorts: bool,
     /// The attributes that their code sets to a length, as in `cls.id = len(KINDS)`. Those fix the order too.
-    numbers: Vec<String>,
+    numbers: Vec<Numbering>,
+    /// Whether their code has been edited, or uses something that has.
+    is_edited: bool,
 }
 
 impl<'py> Pass<'_, 'py> {
@@ -85,7 +88,7 @@ impl<'py> Pass<'_, 'py> {
             pending.extend(hooks.iter().filter_map(|name| classes::lookup(&maker, name)));
             owners.extend(classes::mro(&maker).into_iter().map(Bound::into_any));
         }
-        let (mut sorts, mut numbers) = (false, Vec::new());
+        let (mut sorts, mut numbers, mut is_edited) = (false, Vec::new(), false);
         let (mut tallies, mut seen) = (Vec::<Tally>::new(), AddrSet::default());
         while let Some(callable) = pending.pop().filter(|_| seen.len() < MOST_FUNCTIONS) {
             for function in finder::unwrapped(&callable).filter(|it| seen.insert(addr(it))).collect::<Vec<_>>() {
@@ -96,6 +99,8 @@ impl<'py> Pass<'_, 'py> {
                 let names = names_of(&function);
                 sorts |= names.iter().any(|name| SORTERS.contains(&name.as_str()));
                 numbers.extend(functions::code_of(&function).iter().flat_map(attributes_set_to_lengths));
+                is_edited |= self.tx.changes.is_edited(&function, 0)
+                    || names.iter().any(|name| self.tx.changes.has_value(&globals, name, 0));
                 let named = names.iter().filter_map(|name| globals.get_item(name).ok()?);
                 let (called, others): (Vec<_>, Vec<_>) = named.partition(functions::is_function);
                 pending.extend(called);
@@ -108,7 +113,7 @@ impl<'py> Pass<'_, 'py> {
                 }
             }
         }
-        Tallies { all: tallies, inner: Vec::new(), sorts, numbers }
+        Tallies { all: tallies, inner: Vec::new(), sorts, numbers, is_edited }
     }
 
     /// Names the registries that still list an old definition. It is gone, or a member of `class` that is.
@@ -124,6 +129,17 @@ impl<'py> Pass<'_, 'py> {
             let place = Some(self.update.module.place(statement.line));
             self.tx.report.warn(place, message, "unregister it, or restart the program", true);
         }
+    }
+
+    /// A hook has made a class's one instance again. The new one takes the place and the data of the old.
+    fn hand_over(&mut self, old: &Obj<'py>, fresh: &Obj<'py>) -> PyResult<()> {
+        if finder::kind_of(old) == "object" && !self.tx.pairs.has(old) && self.tx.pair(old, fresh) {
+            let attributes = Attributes::of(&fresh.get_type());
+            for (name, value) in Attributes::of(&old.get_type()).all(old) {
+                attributes.set(fresh, &name, Some(&value))?;
+            }
+        }
+        Ok(())
     }
 
     /// Leaves the tallies as a fresh start would, as far as it can, after `id` has run and made `new`.
@@ -166,13 +182,24 @@ impl<'py> Pass<'_, 'py> {
                 is_later(entry) || !is_own && stands_for(entry, &|it| this.is_from_later_module(it))
             });
         }
+        let is_made_alike = !tallies.is_edited
+            && former.is_some_and(|it| self.old[it].header == self.new[id].header)
+            && self.new[id].is_class()
+            && self.cause(id, None).is_none();
         for tally in known {
             edited.iter().try_for_each(|&former| self.give_key_back(id, former, tally))?;
-            if edited.is_none() {
-                tally.keep_instance(registration)?;
+            if let Some((old, fresh)) = tally.instances(registration).filter(|_| is_made_alike) {
+                self.hand_over(&old, &fresh)?;
             }
-            new.iter().try_for_each(|new| tally.keep_numbers(registration, new, &tallies.numbers))?;
-            let mut beside = tallies.all.iter().filter(|it| it.items.len() == tally.items.len());
+            for (new, it) in new.iter().flat_map(|new| tallies.numbers.iter().map(move |it| (new, it))) {
+                if tally.is_counted_by(it) && !tally.keep_number(registration, new, &it.attribute)? {
+                    messages.push(format!(
+                        "`{name}` ran again, so `{}` has given it another `{}`",
+                        tally.name, it.attribute
+                    ));
+                }
+            }
+            let mut beside = tallies.all.iter().filter(|it| edited.is_some() && it.items.len() == tally.items.len());
             let place = beside.find_map(|it| it.place_of(registration));
             // One that this reload has made anew is being filled for the first time.
             if !self.tx.changes.has_value(&tally.owner, &tally.name.to_string_lossy(), 0)
@@ -181,10 +208,14 @@ impl<'py> Pass<'_, 'py> {
                 messages.push(format!("`{name}` ran again, so `{}` has counted it twice", tally.name));
             }
         }
-        for tally in
-            first.iter().copied().chain(&tallies.inner).filter(|_| !tallies.sorts && tallies.numbers.is_empty())
-        {
-            tally.put_in_order(is_later)?;
+        let is_numbered = first.iter().any(|tally| tallies.numbers.iter().any(|it| tally.is_counted_by(it)));
+        let grown =
+            first.iter().copied().chain(&tallies.inner).filter(|it| !tallies.sorts && !is_numbered && it.has_grown());
+        let places: Vec<_> = grown.map(|it| (it, it.next_place(is_later))).collect();
+        for &(tally, place) in &places {
+            // A list of plain values stays in step with the list of definitions beside it.
+            let beside = || places.iter().find_map(|(it, place)| place.filter(|_| it.items.len() == tally.items.len()));
+            place.or_else(beside).iter().try_for_each(|&next| tally.put_before(next))?;
         }
         for tally in first.into_iter().filter(|it| it.has_changed()) {
             self.tx.changes.mark(&tally.value, Mark::Grown);

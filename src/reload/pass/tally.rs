@@ -3,6 +3,7 @@
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyInt, PyList, PyString, PyTuple, PyType};
 
+use crate::cpython::calls::Numbering;
 use crate::cpython::{Dict, Obj, addr, classes, instances};
 use crate::reload::bindings::same_value;
 use crate::reload::caches::is_disposable;
@@ -94,36 +95,47 @@ impl<'py> Tally<'py> {
         now.is_none_or(|now| parts(&now) != parts(self))
     }
 
-    /// The hook has made the class's one instance again. The first has the program's data, so it keeps its place.
-    pub fn keep_instance(&self, registration: &Registration<'py>) -> PyResult<()> {
+    /// An instance of the old class that it had, and the one of the new class that the hook has made in its stead.
+    pub fn instances(&self, registration: &Registration<'py>) -> Option<(Obj<'py>, Obj<'py>)> {
         let is_former = |it: &Obj<'py>| registration.was(&it.get_type());
         let is_fresh = |it: &Obj<'py>| registration.is_new(&it.get_type()) && !it.is_instance_of::<PyType>();
-        for (key, was, _) in self.entries_then_and_now().filter(|(_, was, is)| is_former(was) && is_fresh(is)) {
-            self.value.set_item(key, was)?;
-        }
-        match (self.value.cast_exact::<PyList>(), self.added(&items_of(&self.value).unwrap_or_default())) {
-            (Ok(list), [added]) if is_fresh(added) && self.items.iter().any(is_former) => {
-                list.del_item(self.items.len())
-            }
-            _ => Ok(()),
-        }
+        let in_table = self.entries_then_and_now().find(|(_, was, is)| is_former(was) && is_fresh(is));
+        let in_list = || match self.added(&items_of(&self.value)?) {
+            [added] if is_fresh(added) => Some((self.items.iter().find(|it| is_former(it))?.clone(), added.clone())),
+            _ => None,
+        };
+        in_table.map(|(_, was, is)| (was.clone(), is)).or_else(in_list)
     }
 
-    /// The hook has numbered the new definition by the registry's length, which counts the old one and all after it.
-    pub fn keep_numbers(&self, registration: &Registration<'py>, new: &Obj<'py>, names: &[String]) -> PyResult<()> {
-        let Some(place) = self.place_of(registration).filter(|_| !names.is_empty()) else { return Ok(()) };
+    /// Whether a hook numbers definitions by its length.
+    pub fn is_counted_by(&self, numbering: &Numbering) -> bool {
+        numbering.reads.iter().any(|it| self.name == it.as_str())
+    }
+
+    /// The hook has set `name` from a length that counts the old definition and all after it. Returns whether the
+    /// number is as a fresh start would have it now.
+    pub fn keep_number(&self, registration: &Registration<'py>, new: &Obj<'py>, name: &str) -> PyResult<bool> {
+        let Some(place) = self.place_of(registration) else { return Ok(true) };
         let old = if self.entries.is_empty() { &self.items[place] } else { &self.entries[place] };
-        let Some((had, has)) = namespace(old).zip(namespace(new)) else { return Ok(()) };
-        for name in names.iter().map(|it| PyString::intern(new.py(), it)) {
-            let number = |dict: &Dict| dict.get_item(&name).ok()??.cast_exact::<PyInt>().ok()?.extract::<usize>().ok();
-            if number(&had).zip(number(&has)).is_some_and(|(was, is)| was + self.items.len() == is + place) {
-                match new.cast::<PyType>() {
-                    Ok(class) => journal::write_class_attribute(class, &name, had.get_item(&name)?.as_ref())?,
-                    Err(_) => has.set_item(&name, had.get_item(&name)?)?,
-                }
-            }
+        let number =
+            |it: &Obj<'py>| namespace(it)?.get_item(name).ok()??.cast_exact::<PyInt>().ok()?.extract::<usize>().ok();
+        let Some((was, is)) = number(old).zip(number(new)) else { return Ok(true) };
+        if was + self.items.len() != is + place {
+            return Ok(was == is);
         }
-        Ok(())
+        let (name, value) = (PyString::intern(new.py(), name), was.into_pyobject(new.py())?.into_any());
+        match new.cast::<PyType>() {
+            Ok(class) => journal::write_class_attribute(class, &name, Some(&value))?,
+            Err(_) => namespace(new).iter().try_for_each(|it| it.set_item(&name, &value))?,
+        }
+        // The number may be its key too. The remap puts it under the old one.
+        if self.value.is_instance_of::<PyDict>()
+            && same_value(&self.items[place], &value)
+            && self.value.get_item(is).is_ok_and(|it| it.is(new))
+        {
+            self.value.del_item(is)?;
+        }
+        Ok(true)
     }
 
     fn added<'a>(&self, items: &'a [Obj<'py>]) -> &'a [Obj<'py>] {
@@ -131,13 +143,19 @@ impl<'py> Tally<'py> {
         if is_extended { &items[self.items.len()..] } else { &[] }
     }
 
-    /// Moves what was added at the end to just before the first entry that `is_later`.
-    pub fn put_in_order(&self, is_later: impl Fn(&Obj<'py>) -> bool) -> PyResult<()> {
+    /// The place of the first entry that `is_later`.
+    pub fn next_place(&self, is_later: impl Fn(&Obj<'py>) -> bool) -> Option<usize> {
+        (0..self.items.len()).find(|&at| is_later(&self.items[at]) || self.entries.get(at).is_some_and(&is_later))
+    }
+
+    pub fn has_grown(&self) -> bool {
+        !self.added(&items_of(&self.value).unwrap_or_default()).is_empty()
+    }
+
+    /// Moves what was added at the end to just before the entry at `next`.
+    pub fn put_before(&self, next: usize) -> PyResult<()> {
         let items = items_of(&self.value).unwrap_or_default();
         let (added, table) = (self.added(&items), self.value.cast_exact::<PyDict>().ok());
-        let entry = |item: &Obj<'py>| table.and_then(|it| it.iter().find(|(key, _)| key.is(item))).map(|it| it.1);
-        let is_next = |item: &Obj<'py>| is_later(item) || entry(item).is_some_and(|it| is_later(&it));
-        let Some(next) = self.items.iter().filter(|_| !added.is_empty()).position(is_next) else { return Ok(()) };
         if let Ok(list) = self.value.cast_exact::<PyList>() {
             list.del_slice(self.items.len(), items.len())?;
             list.set_slice(next, next, PyList::new(list.py(), added)?.as_any())?;

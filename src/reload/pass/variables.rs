@@ -254,7 +254,7 @@ impl<'a, 'py> Pass<'a, 'py> {
     }
 }
 
-fn contents<'py>(container: &Obj<'py>) -> Vec<Obj<'py>> {
+pub fn contents<'py>(container: &Obj<'py>) -> Vec<Obj<'py>> {
     container
         .cast::<PyDict>()
         .map_or_else(|_| referents(container), |dict| dict.iter().flat_map(|(key, value)| [key, value]).collect())

@@ -8,8 +8,8 @@ use pyo3::types::PyType;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::points::Chart;
-use crate::cpython::bytecode::{self, Bytecode, Instruction};
-use crate::cpython::calls::CallSite;
+use crate::cpython::bytecode::{self, Bytecode};
+use crate::cpython::calls::{CallSite, Load};
 use crate::cpython::moving::Activation;
 use crate::cpython::{Obj, classes, frames, functions};
 use crate::reload::finder;
@@ -54,6 +54,11 @@ pub fn resigned(updates: &[Update]) -> FxHashSet<String> {
     names
 }
 
+fn has_fewer<T: PartialEq>(new: &[(usize, T)], old: &[(usize, T)], wanted: &T) -> bool {
+    let count = |all: &[(usize, T)]| all.iter().filter(|(_, it)| it == wanted).count();
+    count(new) < count(old)
+}
+
 impl<'py> Transaction<'py> {
     /// Adds what this reload has taken away to what earlier ones did, since a rename may be saved file by file.
     pub(super) fn note_losses(&self) {
@@ -64,7 +69,7 @@ impl<'py> Transaction<'py> {
 
     /// Whether the callee takes a call, if it can be found without running any code.
     fn takes(&self, globals: &Obj<'py>, site: &CallSite) -> Option<bool> {
-        let root = site.is_global.then(|| globals.get_item(&site.path[0]).ok())?;
+        let root = (site.is_global && site.has_known_arguments()).then(|| globals.get_item(&site.path[0]).ok())?;
         let at = |end: usize| self.changes.resolve(root.clone(), &site.path[1..end]).map(|it| self.pairs.current(&it));
         let callee = at(site.path.len())?;
         let owner = (site.path.len() > 1).then(|| at(site.path.len() - 1)).flatten();
@@ -92,31 +97,31 @@ impl<'py> Transaction<'py> {
         let reached = flow.reach(vec![index], |it| !flow.is_back_edge(it));
         let is_ahead = |it: usize| reached[it] && it != index;
         let next = Bytecode::of(new).ok()?;
-        let still: FxHashSet<_> = next.instructions.iter().filter_map(|it| bytecode::name_loaded(new, it)).collect();
-        let is_lost = |load: &Instruction, name: &String| {
-            !still.contains(name)
-                && lock(&REMOVED).contains(name)
-                && (load.loads_attribute() || !call.globals.contains(name).unwrap_or(true))
+        let (had, still) = (flow.bytecode.loads(&call.code), next.loads(new));
+        let is_lost = |(index, load): &&(usize, Load)| {
+            is_ahead(*index)
+                && lock(&REMOVED).contains(&load.name)
+                && has_fewer(&still, &had, load)
+                && (load.is_attribute || !call.globals.contains(&load.name).unwrap_or(true))
         };
-        let mut ahead = flow.bytecode.instructions.iter().enumerate().filter(|(it, _)| is_ahead(*it));
-        let lost = ahead.find_map(|(_, it)| bytecode::name_loaded(&call.code, it).filter(|name| is_lost(it, name)));
+        if let Some((_, load)) = had.iter().find(is_lost) {
+            return Some(format!("`{}`", load.name));
+        }
 
-        let still = next.call_sites(new);
+        let (had, still) = (flow.bytecode.call_sites(&call.code), next.call_sites(new));
         let is_resigned = |site: &CallSite| {
             let names = lock(&RESIGNED);
             site.path.last().map_or(!names.is_empty(), |name| names.contains(name))
         };
-        let is_refused = |(index, site): &(usize, CallSite)| {
+        let is_refused = |(index, site): &&(usize, CallSite)| {
             is_ahead(*index)
-                && still.iter().all(|(_, it)| it != site)
+                && has_fewer(&still, &had, site)
                 && (!site.path.is_empty() || still.iter().any(|(_, it)| it.has_same_callee(site)))
                 && self.takes(&call.globals, site).map_or_else(|| is_resigned(site), |takes| !takes)
         };
-        let refused = || flow.bytecode.call_sites(&call.code).into_iter().find(is_refused);
-        match lost {
-            Some(name) => Some(format!("`{name}`")),
-            None => refused().map(|(_, site)| site.path.last().map_or("a function".into(), |name| format!("`{name}`"))),
-        }
+        had.iter()
+            .find(is_refused)
+            .map(|(_, site)| site.path.last().map_or("a function".into(), |name| format!("`{name}`")))
     }
 
     /// A `for` that is under way keeps the iterable that it computed, whatever becomes of the constants in it.

@@ -200,7 +200,9 @@ fn add_leaf(outline: &mut Outline, id: Id, node: &mut Stmt, may_be_docstring: bo
             is_annotated = function.returns.is_some() || function.parameters.iter().any(|it| it.annotation().is_some());
             header =
                 hash_of((decorator_hashes(&function.decorator_list), ComparableParameters::from(&function.parameters)));
-            hash_of(("definition", function.name.as_str()))
+            // A stub is no version of the function that it describes.
+            let is_stub = uses.reads.iter().any(|it| it.path.last().is_some_and(|name| name == "overload"));
+            hash_of((if is_stub { "overload" } else { "definition" }, function.name.as_str()))
         }
         (Kind::Docstring, _) => {
             uses.binds.push("__doc__".into());
