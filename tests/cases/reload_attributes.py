@@ -306,3 +306,10 @@ def case_library_metaclass_works_its_table_out_again(p):
     assert m.Form() == ["a"]
     p.edit(m, "a = 1", "a = 1; b = 2")
     assert m.Form() == ["a", "b"]
+
+
+def case_members_of_one_name_change_places(p):
+    first, second = "    def f(self): return 1\n", "    def f(self): return 2\n"
+    m = p.load("m", "class C:\n" + first + second)
+    p.edit(m, first + second, second + first)
+    assert m.C().f() == 1

@@ -166,7 +166,7 @@ class Program:
             if word in node.text() and node.kind != "block"
         }
         in_blocks = any(
-            node.kind == "block" and ("@" in node.text() or "T" in node.text())
+            node.kind == "block" and re.search(r"@|T|class \w+\(\w", node.text())
             for name in self.modules
             for node in self.walk(name)
         )
@@ -180,9 +180,10 @@ class Program:
             if node.kind != "block"
         }
         has_other_head = any(heads(self).get(key, head) != head for key, head in heads(draft).items())
-        draft.may_warn = (
-            has_other_head or in_blocks or bool(registered(self) - registered(draft)) or lists(self) != lists(draft)
-        )
+        # Its base may be a plugin.
+        loses_subclass = any("(" in "".join(head) for key, head in heads(self).items() if key not in heads(draft))
+        loses_entry = loses_subclass or bool(registered(self) - registered(draft))
+        draft.may_warn = has_other_head or in_blocks or loses_entry or lists(self) != lists(draft)
         return draft
 
     def edit(self, module):

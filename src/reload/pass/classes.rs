@@ -2,7 +2,7 @@
 
 use pyo3::prelude::*;
 use pyo3::types::{PyTuple, PyType};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Pass;
 use super::reasons::Cause;
@@ -222,8 +222,14 @@ impl<'a, 'py> Pass<'a, 'py> {
         // The names whose values are going to change.
         let mut renewed: FxHashSet<&str> =
             plan.removed.iter().flat_map(|&it| &self.old[it].uses.binds).map(String::as_str).collect();
+        // For each name, the old place of the last member so far that binds it.
+        let mut places: FxHashMap<&str, Id> = FxHashMap::default();
         for &member in members.iter().filter(|&&it| !matches!(self.new[it].kind, Kind::Nothing)) {
             let statement = &self.new[member];
+            let has_overtaken = self.update.matches[member].old().is_some_and(|former| {
+                let earlier = statement.uses.binds.iter().filter_map(|name| places.insert(name, former));
+                earlier.max().is_some_and(|it| it > former)
+            });
             let inner = statement
                 .is_class()
                 .then(|| classes::class_dict(&plan.class).get_item(mangle(&class_name, self.name_of(member))).ok()?)
@@ -255,6 +261,8 @@ impl<'a, 'py> Pass<'a, 'py> {
             } else if matches!(self.update.matches[member], Match::Bodies(_)) && self.update.has_unapplied_code(member)
             {
                 Some("its new code could not be swapped in".into())
+            } else if has_overtaken {
+                Some("it now comes after another statement for the same name".into())
             } else if let Some(reason) = self.hidden_cause(member, &plan.class) {
                 Some(reason.into())
             } else {
