@@ -361,6 +361,20 @@ def case_later_assignment_of_an_item_has_the_last_word(p):
     assert m.D == {"a": 2, "hits": 7}
 
 
+def case_write_moved_above_its_object_is_named(p):
+    for number, (make, write) in enumerate([("[1]", "T[0] = 7"), ("Box()", "T.size = 7"), ("[1]", "T.append(7)")]):
+        head = f"class Box: pass\nT = {make}\n"
+        m = p.load(f"m{number}", f"{head}T = ({make} or 0)\n{write}\n")
+        report = p.edit(m, f"T = ({make} or 0)\n{write}\n", f"{write}\nT = ({make} or 0)\n")
+        assert warned(report, write, "what it did to `T` is not undone"), report.warnings
+
+
+def case_write_moved_above_an_object_that_is_made_anew_draws_no_warning(p):
+    m = p.load("m", "N = 1\nT = [0]\nT = [N]\nT[0] = 7\n")
+    report = p.edit(m, "N = 1", "N = 2", "T = [N]\nT[0] = 7\n", "T[0] = 7\nT = [N]\n")
+    assert (report.warnings, m.T) == ([], [2])
+
+
 def case_value_worked_out_again_leaves_newer_names_alone(p):
     m = p.load("m", "B = 0\nT = [B]\nT += [1]\n")
     p.edit(m, "T += [1]", "B = 14")

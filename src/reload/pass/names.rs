@@ -311,6 +311,7 @@ impl<'a, 'py> Pass<'a, 'py> {
             self.settle_once()?;
         }
         self.note_removed_definitions();
+        self.warn_of_moved_writes();
         Ok(())
     }
 

@@ -84,6 +84,28 @@ impl<'a> Pass<'a, '_> {
         }
     }
 
+    /// Names each statement that has moved above the maker of an object that it wrote to, which keeps that write.
+    pub(super) fn warn_of_moved_writes(&mut self) {
+        let (update, old, new) = (self.update, self.old, self.new);
+        let is_reordered = self.names.is_reordered;
+        for id in new.module_level().filter(|&id| is_reordered && update.old_state(id) == State::Ran) {
+            let Some(former) = update.matches[id].old().filter(|&it| leaves_traces(&old[it])) else { continue };
+            let is_overtaken = |name: &&String| {
+                let maker = self.last_binder(name, Id::MAX).filter(|&it| it > id && self.owns(it, name));
+                maker.and_then(|it| update.matches[it].old()).is_some_and(|it| it < former) && !self.is_renewed(name)
+            };
+            let uses = &old[former].uses;
+            if let Some(name) = uses.mutates.iter().chain(&uses.stores).map(|path| &path[0]).find(is_overtaken) {
+                let message = format!(
+                    "`{}` now comes before `{name}` is made, but what it did to `{name}` is not undone",
+                    new.first_line(id)
+                );
+                let [before, now] = [old[former].line, new[id].line].map(|line| update.module.place(line));
+                self.tx.warn_of_trace(before, now, message, "edit the statement that makes it, to run that again");
+            }
+        }
+    }
+
     pub(super) fn remove_name(&mut self, name: &str) -> PyResult<()> {
         // The import system binds a package's submodules, whatever its statements do.
         let submodule =
