@@ -31,5 +31,9 @@ def measure(bench: Bench) -> Iterator[Row]:
 
     # debugpy has no watchpoints.
     passes = PASSES["watch"]
-    watched, plain = interleaved(bench.rounds, partial(ours, "watch", passes), partial(ours, "plain", passes))
-    yield Row("A watchpoint on a variable of a hot loop, 100,000 passes", "ms", watched, "no debugger", plain)
+    for work, case in [
+        ("A watchpoint on a variable that a hot loop leaves alone, 100,000 passes", "watch"),
+        ("A watchpoint with a false condition on one that it assigns, 100,000 passes", "watch_assigned"),
+    ]:
+        watched, plain = interleaved(bench.rounds, partial(ours, case, passes), partial(ours, "plain", passes))
+        yield Row(work, "ms", watched, "no debugger", plain)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import shutil
 import statistics
 import subprocess
@@ -58,9 +59,15 @@ def workload(python: str, name: str, *arguments: object) -> Any:
 
 
 def interleaved(rounds: int, *measures: Callable[[], float]) -> list[float]:
-    """The median of each measure. They take turns, so that a change in the machine's load affects them alike."""
-    samples = [[measure() for measure in measures] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*samples, strict=True)]
+    """The median of each measure. They take turns, so that a change in the machine's load affects them alike.
+
+    Each round has its own order: in strict alternation, one side could get the slower core every time.
+    """
+    samples: list[list[float]] = [[] for _ in measures]
+    for _ in range(rounds):
+        for index in random.sample(range(len(measures)), len(measures)):
+            samples[index].append(measures[index]())
+    return [statistics.median(column) for column in samples]
 
 
 def instructions(*command: object) -> float:

@@ -1,12 +1,12 @@
 """What a program pays for running on this interpreter and under `run`, with no edit."""
 
 import os
-import statistics
 import subprocess
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from harness import Bench, Row, instructions, script
+from harness import Bench, Row, instructions, interleaved, script
 
 PEER = "unpatched CPython"
 MODULES = 300
@@ -50,10 +50,10 @@ def start_up(bench: Bench, work: str, source: str, rounds: int, under_run: bool)
         Path("app.py").write_text(text)
         return [[bench.ours, "run", "app.py"], [bench.stock, "app.py"]]
 
-    both = commands(source)
-    samples = [[cpu_ms(command) for command in both] for _ in range(1 + rounds)]
+    both = [partial(cpu_ms, command) for command in commands(source)]
     # The first round writes the byte-code caches.
-    ours, theirs = (statistics.median(column[1:]) for column in zip(*samples, strict=True))
+    interleaved(1, *both)
+    ours, theirs = interleaved(rounds, *both)
     yield Row(work, "ms", ours, PEER, theirs, 1.15)
     printed = [subprocess.run(command, capture_output=True, check=True) for command in commands(source + PRINT_PEAK)]
     ours, theirs = (int(done.stdout) / 1024 for done in printed)

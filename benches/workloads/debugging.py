@@ -63,6 +63,10 @@ def run(project: Any, case: str, passes: int) -> float:
     if case == "watch":
         assert client.watch("var:flag")["verified"] and client.go() == ("data breakpoint", END)
         return reported(client)
+    if case == "watch_assigned":
+        assert client.watch("var:total", condition=f"i == {passes - 1}")["verified"]
+        assert client.go()[0] == "data breakpoint"
+        return reported(client)
     times = []
     for _ in range(STEPS):
         start = time.perf_counter()
