@@ -362,7 +362,8 @@ def case_later_assignment_of_an_item_has_the_last_word(p):
 
 
 def case_write_moved_above_its_object_is_named(p):
-    for number, (make, write) in enumerate([("[1]", "T[0] = 7"), ("Box()", "T.size = 7"), ("[1]", "T.append(7)")]):
+    to_list = ["T[0] = 7", "T.append(7)", "x = T[0] = 7", "x = T.pop()", "del T[0]", "for i in (0,): T[i] = 7"]
+    for number, (make, write) in enumerate([("Box()", "T.size = 7"), *(("[1]", it) for it in to_list)]):
         head = f"class Box: pass\nT = {make}\n"
         m = p.load(f"m{number}", f"{head}T = ({make} or 0)\n{write}\n")
         report = p.edit(m, f"T = ({make} or 0)\n{write}\n", f"{write}\nT = ({make} or 0)\n")

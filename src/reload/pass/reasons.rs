@@ -41,7 +41,7 @@ impl Display for Cause {
     }
 }
 
-fn is_message(statement: &Statement) -> bool {
+pub fn is_message(statement: &Statement) -> bool {
     matches!(&statement.kind, Kind::Call { callee } if callee.last().is_some_and(|name| MESSAGES.contains(&name.as_str())))
 }
 

@@ -3,7 +3,7 @@
 use pyo3::prelude::*;
 
 use super::Pass;
-use super::reasons::leaves_traces;
+use super::reasons::{is_message, leaves_traces};
 use crate::reload::facts::State;
 use crate::reload::loaded::lock;
 use crate::reload::report::{Action, Decision, Error};
@@ -89,7 +89,7 @@ impl<'a> Pass<'a, '_> {
         let (update, old, new) = (self.update, self.old, self.new);
         let is_reordered = self.names.is_reordered;
         for id in new.module_level().filter(|&id| is_reordered && update.old_state(id) == State::Ran) {
-            let Some(former) = update.matches[id].old().filter(|&it| leaves_traces(&old[it])) else { continue };
+            let Some(former) = update.matches[id].old().filter(|&it| !is_message(&old[it])) else { continue };
             let is_overtaken = |name: &&String| {
                 let maker = self.last_binder(name, Id::MAX).filter(|&it| it > id && self.owns(it, name));
                 maker.and_then(|it| update.matches[it].old()).is_some_and(|it| it < former) && !self.is_renewed(name)
